@@ -1,0 +1,1 @@
+"""HYDRA: passage-time distributions of large Markov and semi-Markov models."""

@@ -1,0 +1,1 @@
+"""The input languages. Each has a module with `read(origin, folder) -> Model`, imported when it is needed."""

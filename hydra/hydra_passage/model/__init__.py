@@ -1,0 +1,1 @@
+"""What every language compiles to: expression trees, and guarded transitions over integer variables."""

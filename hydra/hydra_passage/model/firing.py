@@ -1,0 +1,50 @@
+"""When actions fire and how often, as expressions: priorities, pre-emption and synchronisation spelled out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from hydra_passage.model.expression import FALSE, ZERO, Expr, all_of, any_of, apply, product_of, sum_of
+from hydra_passage.model.model import Action, Transition
+
+
+def enabled(action: Action) -> Expr:
+    """Whether the action's own guards allow it, whatever else is enabled."""
+    if isinstance(action, Transition):
+        return action.guard
+    return all_of(any_of(map(enabled, part)) for part in action.parts)
+
+
+def vanishing(actions: Sequence[Action]) -> Expr:
+    """Whether an immediate action is enabled, so that the state takes no time."""
+    return any_of(enabled(action) for action in actions if action.immediate)
+
+
+def firing_conditions(actions: Sequence[Action]) -> list[Expr]:
+    """For each action, whether it is enabled and nothing of a higher class or priority is."""
+    levels: dict[tuple[bool, int], list[int]] = {}
+    for index, action in enumerate(actions):
+        levels.setdefault((action.immediate, action.priority), []).append(index)
+    conditions = [enabled(action) for action in actions]
+    higher = FALSE
+    for level in sorted(levels, reverse=True):
+        free = apply("not", higher)
+        higher = any_of([higher, *(conditions[index] for index in levels[level])])
+        for index in levels[level]:
+            conditions[index] = apply("and", free, conditions[index])
+    return conditions
+
+
+def total_rate(action: Action) -> Expr:
+    """The summed rate of all the ways in which the action can fire, and 0 where it is not enabled."""
+    if isinstance(action, Transition):
+        rate = action.rate
+    else:
+        rate = product_of([action.factor, *(sum_of(map(total_rate, part)) for part in action.parts)])
+    return apply("select", enabled(action), rate, ZERO)
+
+
+def firing_rates(actions: Sequence[Action]) -> list[Expr]:
+    """For each action, the rate at which it fires in a state, firings that change nothing included."""
+    pairs = zip(actions, firing_conditions(actions), strict=True)
+    return [apply("select", condition, total_rate(action), ZERO) for action, condition in pairs]

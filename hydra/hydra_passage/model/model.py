@@ -1,0 +1,170 @@
+"""The one description of a model that the generator explores."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from hydra_passage.errors import Place
+from hydra_passage.model.expression import ONE, ZERO, Expr
+
+if TYPE_CHECKING:
+    import numpy as np
+    from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a model came from: enough to read it again, and to tell it from any other."""
+
+    name: str
+    language: str
+    text: str
+    constants: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def digest(self) -> str:
+        """SHA-256 of the language, the decoded text and the constants set from outside."""
+        content = json.dumps([self.language, self.text, sorted(self.constants.items())])
+        return hashlib.sha256(content.encode()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An integer variable. Leaving low..high is an error; a wide range costs nothing until it is used."""
+
+    name: str
+    low: int
+    high: int
+    initial: int
+
+
+@dataclass(frozen=True)
+class Transition:
+    """Where `guard` holds, `updates` (variable index, new value) happen at `rate`. All parts read the old state.
+
+    For an immediate or a semi-Markov transition `rate` is the weight. Immediate transitions pre-empt timed ones, and
+    within each class only the highest enabled `priority` fires. `name` is the action, and need not be unique.
+    """
+
+    name: str
+    guard: Expr
+    rate: Expr
+    updates: tuple[tuple[int, Expr], ...]
+    place: Place | None = None
+    immediate: bool = False
+    priority: int = 0
+
+
+@dataclass(frozen=True)
+class Synchronisation:
+    """One enabled member of every part fires at once, at `factor` times the product of their rates.
+
+    The parts update different variables. Only the outermost name, class and priority count.
+    """
+
+    name: str
+    parts: tuple[tuple[Transition | Synchronisation, ...], ...]
+    factor: Expr = ONE
+    place: Place | None = None
+    immediate: bool = False
+    priority: int = 0
+
+
+Action = Transition | Synchronisation
+
+
+@dataclass(frozen=True)
+class Invariant:
+    """A condition that every reachable state must meet."""
+
+    condition: Expr
+    text: str
+    place: Place | None = None
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A reward. `value` is held in a state; `flow` is earned there per unit time by the actions that fire.
+
+    `estimators` are drawn from mean, variance, stddev and distribution.
+    """
+
+    name: str
+    value: Expr = ZERO
+    flow: Expr = ZERO
+    estimators: tuple[str, ...] = ("mean",)
+    place: Place | None = None
+
+
+@dataclass(frozen=True)
+class Question:
+    """The state sets and times that a model file asks about. Flags override each part."""
+
+    source: Expr | None = None
+    target: Expr | None = None
+    exclude: Expr | None = None
+    times: tuple[float, ...] | None = None
+    place: Place | None = None
+
+
+@dataclass(frozen=True)
+class SolverHints:
+    """A file's wishes for the steady-state solve. `method` is ours, and `asked` is the file's own word for it."""
+
+    method: str = "auto"
+    asked: str | None = None
+    accuracy: float | None = None
+    max_iterations: int | None = None
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A chain given state by state: the variables' values (one row a state), and the off-diagonal rates.
+
+    The first variable is the state's index.
+    """
+
+    values: np.ndarray
+    rates: csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Integer variables, an initial state and guarded transitions. `hydra_passage.load` makes one."""
+
+    origin: Origin
+    variables: tuple[Variable, ...]
+    transitions: tuple[Action, ...]
+    # Parses a user's expression in the model's own syntax and scope. The place names the flag that carried it.
+    parse: Callable[[str, Place], Expr]
+    invariants: tuple[Invariant, ...] = ()
+    measures: tuple[Measure, ...] = ()
+    passage: Question = Question()
+    transient: Question = Question()
+    solver: SolverHints = SolverHints()
+    # The product form, where one is known: states (one a row) to the logarithm of their unnormalised probability.
+    log_stationary: Callable[[np.ndarray], np.ndarray] | None = None
+    # Replaces `transitions` for an explicit chain.
+    listing: Listing | None = None
+
+    def __repr__(self) -> str:
+        return f"<Model {self.origin.name}: {len(self.variables)} variables, {len(self.transitions)} transitions>"
+
+    def describe(self, state: Sequence[float]) -> str:
+        """A state as messages show it: (level=0, valve=1)."""
+        pairs = (f"{variable.name}={int(value)}" for variable, value in zip(self.variables, state, strict=True))
+        return f"({', '.join(pairs)})"
+
+
+def leaves(action: Action) -> Iterator[Transition]:
+    """The plain transitions that make up `action`."""
+    if isinstance(action, Transition):
+        yield action
+    else:
+        for part in action.parts:
+            for member in part:
+                yield from leaves(member)

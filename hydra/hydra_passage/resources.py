@@ -1,0 +1,60 @@
+"""The cores and memory that this process may use, under cgroups, SLURM and ulimit."""
+
+from __future__ import annotations
+
+import os
+import resource
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+
+def _cgroup_fields(controller: str, name: str) -> Iterator[list[str]]:
+    """The fields of a control file, in this process's group and each group above it. "" is the unified hierarchy."""
+    try:
+        memberships = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, path in memberships:
+        if controller in controllers.split(","):
+            group = Path(path.lstrip("/"))
+            for folder in (group, *group.parents):
+                try:
+                    yield Path("/sys/fs/cgroup", controller, folder, name).read_text().split()
+                except OSError:
+                    continue
+
+
+def usable_cores() -> tuple[set[int], float]:
+    """The cores that this process may run on, and the number of cores' worth of time that its group may use."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    quotas = [int(quota) / int(period) for quota, period in _cgroup_fields("", "cpu.max") if quota != "max"]
+    legacy = zip(_cgroup_fields("cpu", "cpu.cfs_quota_us"), _cgroup_fields("cpu", "cpu.cfs_period_us"), strict=False)
+    quotas += [int(quota[0]) / int(period[0]) for quota, period in legacy if int(quota[0]) > 0]
+    return cores, min([*quotas, os.cpu_count() or 1])
+
+
+def memory_limit(ranks_on_node: int) -> int:
+    """The bytes that one rank may hold: its share of the tightest of the node, its cgroup and its SLURM job."""
+    shared = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for fields in (*_cgroup_fields("", "memory.max"), *_cgroup_fields("memory", "memory.limit_in_bytes")):
+        if fields[0].isdigit():
+            shared.append(int(fields[0]))
+    per_node, per_core, cores = (
+        int(text) if (text := os.environ.get(f"SLURM_{name}", "")).isdigit() else 0
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    if megabytes := per_node or per_core * cores:
+        shared.append(megabytes << 20)
+    own = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min([min(shared) // ranks_on_node, *(limit for limit in own if limit != resource.RLIM_INFINITY)])
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    try:
+        # Unlike getrusage, this does not inherit the peak of the process that started us.
+        status = Path("/proc/self/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) << 10
+    except (OSError, IndexError):
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss << (0 if sys.platform == "darwin" else 10)

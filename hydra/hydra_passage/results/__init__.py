@@ -1,0 +1,1 @@
+"""What the methods return, and its tables, files and plots."""
