@@ -1,0 +1,106 @@
+"""The DNAmaca language (W. J. Knottenbelt, 1996): TeX-like blocks around C code."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from pathlib import Path
+
+from hydra_passage.errors import InputError, Place
+from hydra_passage.languages.dnamaca import questions
+from hydra_passage.languages.dnamaca.c_syntax import INTEGER_RANGES
+from hydra_passage.languages.dnamaca.declarations import build_scope, state_vector
+from hydra_passage.languages.dnamaca.lexer import Block, blocks, tokenize
+from hydra_passage.languages.dnamaca.questions import expression, fields, title, whole_number
+from hydra_passage.languages.dnamaca.scope import Scope
+from hydra_passage.languages.infix import constant_value
+from hydra_passage.languages.tokens import Source, Token, spelling
+from hydra_passage.model.expression import TRUE, ZERO, var
+from hydra_passage.model.model import Invariant, Model, Origin, Question, SolverHints, Transition, Variable
+from hydra_passage.progress import log
+
+# These steer the original tool's hash tables and reports, and have no bearing on a result.
+_UNUSED = ("generation", "outputoptions", "output", "primaryhash", "secondaryhash")
+_FILE = ("model", "passage", "transient", "performance", "solution", *_UNUSED)
+_MODEL = ("statevector", "constant", "helpvalue", "header", "initial", "invariant", "transition", *_UNUSED)
+_TRANSITION = ("condition", "action", "rate", "weight", "priority", "sojourntimeLT")
+_GROUPS = {"constant": 2, "helpvalue": 3, "transition": 2}
+_ONLY_ONCE = ("model", "passage", "transient", "solution", "initial")
+
+
+def read(origin: Origin, path: Path | None = None) -> Model:
+    file = _by_name(tokenize(Source(origin.text, Place(origin.name, 1))), _FILE, "at the top level")
+    if not file["model"]:
+        raise InputError("the file has no \\model", Place(origin.name, 1))
+    parts = _by_name(file["model"][0].body, _MODEL, "in \\model")
+    declared = [variable for block in parts["statevector"] for variable in state_vector(block)]
+    if not declared or not parts["initial"]:
+        raise file["model"][0].keyword.error(f"the model has no \\{'initial' if declared else 'statevector'}")
+    scope = build_scope(parts, [name for name, _ in declared], origin)
+    variables = _variables(declared, parts["initial"][0], scope)
+    transitions = tuple(_transition(block, scope) for block in parts["transition"])
+    return Model(
+        origin,
+        variables,
+        transitions,
+        parse=scope,
+        invariants=tuple(
+            Invariant(expression(block, scope), spelling(block.body[:-1]), block.keyword.place)
+            for block in parts["invariant"]
+        ),
+        measures=questions.measures(file["performance"], scope, transitions),
+        passage=questions.question(file["passage"][0], scope) if file["passage"] else Question(),
+        transient=questions.question(file["transient"][0], scope) if file["transient"] else Question(),
+        solver=questions.solver_hints(file["solution"][0], scope) if file["solution"] else SolverHints(),
+    )
+
+
+def _by_name(tokens: list[Token], known: Collection[str], where: str) -> dict[str, list[Block]]:
+    found: dict[str, list[Block]] = {name: [] for name in known}
+    for block in blocks(tokens, known, where, _GROUPS):
+        if block.name in _ONLY_ONCE and found[block.name]:
+            first = found[block.name][0].keyword.place.line
+            raise block.keyword.error(f"a file takes one {block.keyword.text}, and there is another on line {first}")
+        if block.name in _UNUSED:
+            log.info("%s: %s has no effect", block.keyword.place, block.keyword.text)
+        found[block.name].append(block)
+    return found
+
+
+def _variables(declared: list[tuple[Token, str]], initial: Block, scope: Scope) -> tuple[Variable, ...]:
+    values, place = scope.assignments(initial.body, "initial"), initial.keyword.place
+    unset = [name.text for index, (name, _) in enumerate(declared) if index not in values]
+    if unset:
+        log.warning("%s: \\initial does not set %s; taking 0", place, ", ".join(unset))
+    variables = []
+    for index, (name, kind) in enumerate(declared):
+        low, high = INTEGER_RANGES[kind]
+        value = int(constant_value(values.get(index, ZERO), f"the initial value of '{name.text}'", place))
+        if not low <= value <= high:
+            raise InputError(f"'{name.text}' starts at {value}, outside its type {kind} ({low}..{high})", place)
+        variables.append(Variable(name.text, low, high, value))
+    return tuple(variables)
+
+
+def _transition(block: Block, scope: Scope) -> Transition:
+    name, parts = title(block), fields(block, _TRANSITION, required=["action"])
+    if "sojourntimeLT" in parts:
+        raise parts["sojourntimeLT"].keyword.error("semi-Markov transitions (\\sojourntimeLT) are not supported")
+    if ("rate" in parts) == ("weight" in parts):
+        raise block.keyword.error(f"transition '{name}' needs either a \\rate (timed) or a \\weight (immediate)")
+    guard = expression(parts["condition"], scope) if "condition" in parts else TRUE
+    updates = scope.assignments(parts["action"].body, "action")
+    speed = parts.get("rate") or parts["weight"]
+    rate = expression(speed, scope)
+    if rate.is_constant and rate.value == 0 and any(token.text == "/" for token in speed.body):
+        log.warning(
+            "%s: the %s of '%s' is 0; as in C, 1/2 is 0 and 1.0/2 is 0.5", speed.keyword.place, speed.name, name
+        )
+    return Transition(
+        name,
+        guard,
+        rate,
+        tuple((index, updates[index]) for index in sorted(updates) if updates[index] is not var(index)),
+        block.keyword.place,
+        immediate="weight" in parts,
+        priority=whole_number(parts["priority"], scope) if "priority" in parts else 0,
+    )

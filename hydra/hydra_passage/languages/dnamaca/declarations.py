@@ -1,0 +1,113 @@
+"""The blocks of \\model that give names: \\statevector, \\constant, \\helpvalue and \\header."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from hydra_passage.errors import Place
+from hydra_passage.languages.dnamaca import c_syntax
+from hydra_passage.languages.dnamaca.c_arithmetic import convert, real
+from hydra_passage.languages.dnamaca.c_syntax import INTEGER_RANGES, Function
+from hydra_passage.languages.dnamaca.lexer import Block, blocks, tokenize
+from hydra_passage.languages.dnamaca.scope import Scope
+from hydra_passage.languages.infix import Postfix, check_settings, constant_value, definition_order, names_in
+from hydra_passage.languages.tokens import Cursor, Source, Token
+from hydra_passage.model.model import Origin
+
+
+@dataclass(frozen=True)
+class _Definition:
+    """A named expression. One from \\constant has no declared type."""
+
+    name: Token
+    type: str | None
+    value: Postfix
+
+
+def state_vector(block: Block) -> Iterator[tuple[Token, str]]:
+    """Each variable and its type, from `\\type{short}{a, b}` or from `short a, b;`."""
+    cursor = Cursor(block.body)
+    if cursor.token.kind != "keyword":
+        while not cursor.done:
+            kind = _integer_type(cursor)
+            yield from ((name, kind) for name in _names(cursor))
+        return
+    for part in blocks(block.body, ["type"], "in \\statevector", {"type": 2}):
+        type_words, cursor = map(Cursor, part.groups)
+        kind = _integer_type(type_words)
+        type_words.expect_kind("end", "'}'")
+        yield from ((name, kind) for name in _names(cursor))
+        cursor.expect_kind("end", "',' or '}'")
+
+
+def _integer_type(cursor: Cursor) -> str:
+    start = cursor.token
+    kind = c_syntax.type_name(cursor)
+    if kind not in INTEGER_RANGES:
+        raise start.error("a state variable must be an integer: char, short, int or long")
+    return kind
+
+
+def _names(cursor: Cursor) -> list[Token]:
+    names = [c_syntax.declared_name(cursor)]
+    while cursor.accept(",") and not cursor.done:
+        names.append(c_syntax.declared_name(cursor))
+    cursor.accept(";")
+    return names
+
+
+def build_scope(parts: dict[str, list[Block]], variables: list[Token], origin: Origin) -> Scope:
+    """Gives every name its value, in whatever order the file defines them."""
+    scope = Scope([name.text for name in variables])
+    definitions = list(_definitions(parts, scope))
+    tokens: dict[str, Token] = {}
+    for name in [*variables, *(definition.name for definition in definitions)]:
+        macro = scope.macros.defined.get(name.text)
+        if name.text in tokens or (macro and macro.parameters is None):
+            first = f"on line {tokens[name.text].place.line}" if name.text in tokens else "by #define"
+            raise name.error(f"'{name.text}' is also defined {first}")
+        tokens[name.text] = name
+    scope.functions = {item.name.text: item for item in definitions if isinstance(item, Function)}
+    values = {item.name.text: item for item in definitions if isinstance(item, _Definition)}
+    check_settings(origin.constants, [name for name, item in values.items() if item.type is None], origin.name)
+
+    settings = {
+        name: scope.postfix(tokenize(Source(text, Place(f"-c {name}")), comments=False))
+        for name, text in origin.constants.items()
+    }
+    uses = {name: function.uses for name, function in scope.functions.items()}
+    uses |= {name: names_in(item.value + settings.get(name, [])) for name, item in values.items()}
+    for key in definition_order(uses, tokens):
+        if key not in values:
+            continue
+        item = values[key]
+        value = scope.evaluate(item.value)
+        if key in settings:
+            setting = scope.evaluate(settings[key])
+            constant_value(setting, f"the value of '{key}'", Place(f"-c {key}"))
+            value = setting if value.integer else real(setting)
+        scope.values[key] = convert(value, item.type) if item.type else value
+    return scope
+
+
+def _definitions(parts: dict[str, list[Block]], scope: Scope) -> Iterator[_Definition | Function]:
+    # All macros are known before any code is read.
+    for code in [scope.macros.take_directives(block.body) for block in parts["header"]]:
+        for item in c_syntax.header(scope.cursor(code)):
+            if isinstance(item, Function):
+                yield item
+            elif item.value is None:
+                raise item.name.error(f"'{item.name.text}' needs a value; \\header cannot hold variables")
+            else:
+                yield _Definition(item.name, item.type, item.value)
+    for block in parts["constant"] + parts["helpvalue"]:
+        kind = None
+        if block.name == "helpvalue":
+            type_words = Cursor(block.groups[0])
+            kind = c_syntax.type_name(type_words)
+            type_words.expect_kind("end", "'}'")
+        cursor = Cursor(block.groups[-2])
+        name = c_syntax.declared_name(cursor)
+        cursor.expect_kind("end", "'}'")
+        yield _Definition(name, kind, scope.postfix(block.body))
