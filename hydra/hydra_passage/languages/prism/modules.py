@@ -1,0 +1,187 @@
+"""PRISM's modules as variables and actions: renaming, ownership of variables, and synchronisation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from hydra_passage.errors import InputError
+from hydra_passage.languages.infix import Postfix, names_in
+from hydra_passage.languages.prism.operators import Typed
+from hydra_passage.languages.prism.scope import Scope
+from hydra_passage.languages.prism.syntax import Copy, Declaration, Module, Update
+from hydra_passage.languages.tokens import Token
+from hydra_passage.model.expression import LARGEST_INTEGER, ONE, Expr, var
+from hydra_passage.model.model import Action, Synchronisation, Transition, Variable
+from hydra_passage.progress import log
+
+UNLABELLED = "[]"
+MOST_COPIED_TOKENS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Instance:
+    """A module, with the renaming that makes it from the text of `module`."""
+
+    name: Token
+    module: Module
+    renaming: Mapping[str, Token]
+
+    def renamed(self, token: Token) -> Token:
+        return self.renaming.get(token.text, token)
+
+
+def instances(modules: Sequence[Module | Copy], formulas: Mapping[str, Postfix]) -> list[Instance]:
+    by_name: dict[str, Module | Copy] = {}
+    for module in modules:
+        if by_name.setdefault(module.name.text, module) is not module:
+            raise module.name.error(f"there are two modules named '{module.name.text}'")
+    found, copied = [], 0
+    for module in modules:
+        if isinstance(module, Module):
+            found.append(Instance(module.name, module, {}))
+            continue
+        base = by_name.get(module.base.text)
+        if base is None:
+            raise module.base.unknown("module", by_name)
+        if isinstance(base, Copy):
+            raise module.base.error(f"'{base.name.text}' is itself a copy; rename '{base.base.text}' instead")
+        names, size = _names_used(base, formulas)
+        copied += size
+        if copied > MOST_COPIED_TOKENS:
+            raise module.name.error(f"renamed modules expand to more than {MOST_COPIED_TOKENS:,} tokens")
+        found.append(Instance(module.name, base, _renaming(module, base, names, formulas)))
+    return found
+
+
+def _renaming(copy: Copy, base: Module, names: set[str], formulas: Mapping[str, Postfix]) -> dict[str, Token]:
+    renaming: dict[str, Token] = {}
+    for old, new in copy.renaming:
+        if renaming.setdefault(old.text, new) is not new:
+            raise old.error(f"'{old.text}' is renamed twice")
+        if old.text in formulas:
+            log.warning("%s: renaming the formula '%s' has no effect: formulas expand first", old.place, old.text)
+        elif old.text not in names:
+            log.warning("%s", old.unknown(f"name in module '{base.name.text}':", names))
+    for variable in base.variables:
+        if variable.name.text not in renaming:
+            raise copy.name.error(f"module '{copy.name.text}' must rename the variable '{variable.name.text}'")
+    return renaming
+
+
+def _names_used(module: Module, formulas: Mapping[str, Postfix]) -> tuple[set[str], int]:
+    """The names in a module and in the formulas that it uses, and the size of all that text."""
+    names = {variable.name.text for variable in module.variables}
+    pending = [part for variable in module.variables for part in (*(variable.range or ()), variable.initial or [])]
+    for command in module.commands:
+        names.add(command.action.text if command.action else UNLABELLED)
+        pending.append(command.guard)
+        for update in command.updates:
+            names.update(name.text for name, _ in update.assignments)
+            pending += [update.rate or [], *(value for _, value in update.assignments)]
+    size = 0
+    while pending:
+        postfix = pending.pop()
+        size += len(postfix) + 1
+        fresh = set(names_in(postfix)) - names
+        names |= fresh
+        pending += [formulas[name] for name in fresh if name in formulas]
+    return names, size
+
+
+def view(instance: Instance, scope: Scope, formulas: Mapping[str, Postfix]) -> Scope:
+    """The scope of an instance's text. `formulas` come in an order of use, and are expanded before renaming."""
+    if not instance.renaming:
+        return scope
+
+    def renamed(token: Token) -> Typed:
+        return scope.operand(instance.renamed(token))
+
+    inner = Scope(renamed)
+    names, _ = _names_used(instance.module, formulas)
+    for name, postfix in formulas.items():
+        if name in names:
+            inner.values[name] = inner.typed(postfix)
+    return inner
+
+
+def variable(declaration: Declaration, name: Token, scope: Scope) -> Variable:
+    low, high = (0, 1) if declaration.type == "bool" else (-LARGEST_INTEGER, LARGEST_INTEGER)
+    initial = 0
+    if declaration.range:
+        low, high = (int(scope.constant(bound, "int", f"a bound of '{name.text}'")) for bound in declaration.range)
+        if not -LARGEST_INTEGER <= low <= high <= LARGEST_INTEGER:
+            raise name.error(f"the range [{low}..{high}] of '{name.text}' is {'empty' if low > high else 'too wide'}")
+        initial = low
+    if declaration.initial:
+        initial = int(scope.constant(declaration.initial, declaration.type, f"the initial value of '{name.text}'"))
+    if not low <= initial <= high:
+        raise name.error(f"'{name.text}' starts at {initial}, outside its range [{low}..{high}]")
+    return Variable(name.text, low, high, initial)
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Where a variable is in the state. A global one has no owner."""
+
+    index: int
+    type: str
+    owner: Instance | None
+
+
+def actions(views: Sequence[tuple[Instance, Scope]], slots: Mapping[str, Slot]) -> tuple[Action, ...]:
+    """A label that several modules use becomes one `Synchronisation`, with a part for each module."""
+    by_label: dict[str, dict[str, list[Transition]]] = {}
+    for instance, scope in views:
+        for transition in _transitions(instance, scope, slots):
+            by_label.setdefault(transition.name, {}).setdefault(instance.name.text, []).append(transition)
+    found: list[Action] = []
+    for label, parts in by_label.items():
+        if label == UNLABELLED or len(parts) == 1:
+            found += [transition for part in parts.values() for transition in part]
+        else:
+            _check_writers(parts, list(slots))
+            members = tuple(tuple(part) for part in parts.values())
+            found.append(Synchronisation(label, members, place=members[0][0].place))
+    return tuple(found)
+
+
+def _check_writers(parts: Mapping[str, list[Transition]], names: Sequence[str]) -> None:
+    writers: dict[int, str] = {}
+    for module, part in parts.items():
+        for transition in part:
+            for index, _ in transition.updates:
+                if writers.setdefault(index, module) != module:
+                    raise InputError(
+                        f"modules '{writers[index]}' and '{module}' both update the global '{names[index]}' "
+                        f"in the action '{transition.name}'",
+                        transition.place,
+                    )
+
+
+def _transitions(instance: Instance, scope: Scope, slots: Mapping[str, Slot]) -> Iterator[Transition]:
+    for command in instance.module.commands:
+        label = instance.renamed(command.action).text if command.action else UNLABELLED
+        guard = scope.expression(command.guard, "bool", "a guard")
+        for update in command.updates:
+            rate = scope.expression(update.rate, "double", "a rate") if update.rate else ONE
+            yield Transition(label, guard, rate, _updates(update, instance, scope, slots), update.start.place)
+
+
+def _updates(
+    update: Update, instance: Instance, scope: Scope, slots: Mapping[str, Slot]
+) -> tuple[tuple[int, Expr], ...]:
+    values: dict[int, Expr] = {}
+    for written, postfix in update.assignments:
+        name = instance.renamed(written)
+        slot = slots.get(name.text)
+        if slot is None:
+            raise name.unknown("variable", slots)
+        if slot.owner is not None and slot.owner is not instance:
+            raise name.error(
+                f"module '{instance.name.text}' cannot update '{name.text}', which belongs to '{slot.owner.name.text}'"
+            )
+        if slot.index in values:
+            raise name.error(f"'{name.text}' is updated twice")
+        values[slot.index] = scope.expression(postfix, slot.type, f"the new value of '{name.text}'")
+    return tuple((index, value) for index, value in values.items() if value is not var(index))

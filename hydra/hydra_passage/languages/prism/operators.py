@@ -1,0 +1,91 @@
+"""What PRISM's operators and functions mean, and the types that they take."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+from hydra_passage.languages.tokens import Token
+from hydra_passage.model.expression import Expr, apply
+
+
+class Typed(NamedTuple):
+    """`type` is "bool", "int" or "double". It is "any" for a name from a language whose conditions are numbers."""
+
+    expr: Expr
+    type: str
+
+
+_ACCEPTED = {"bool": ("bool", "any"), "int": ("int", "any"), "double": ("int", "double", "any")}
+_WORDS = {"bool": "a condition", "int": "an integer", "double": "a number"}
+_ARITHMETIC = {"+": "add", "-": "sub", "*": "mul"}
+_RELATIONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
+_EQUALITIES = {"=": "eq", "==": "eq", "!=": "ne"}
+_LOGIC = {"&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "<=>": "eq"}
+# The number of arguments; None stands for two or more.
+FUNCTIONS = {"min": None, "max": None, "floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
+
+
+def require(value: Typed, wanted: str, what: str, token: Token) -> Expr:
+    """The tree of a value that must have the type `wanted`; an int does for a double."""
+    if value.type not in _ACCEPTED[wanted] or (wanted == "int" and not value.expr.integer):
+        found = _WORDS[value.type] if value.type in ("bool", "int") else "a real number"
+        hint = "; '/' gives a real, so use floor(...)" if wanted == "int" and value.expr.op == "div" else ""
+        raise token.error(f"{what} must be {_WORDS[wanted]}, not {found}{hint}")
+    return apply("ne", value.expr, 0) if (value.type, wanted) == ("any", "bool") else value.expr
+
+
+def _all(values: Sequence[Typed], wanted: str, token: Token) -> list[Expr]:
+    return [require(value, wanted, f"each operand of '{token.text}'", token) for value in values]
+
+
+def number(expr: Expr) -> Typed:
+    return Typed(expr, "int" if expr.integer else "double")
+
+
+def operate(token: Token, values: list[Typed]) -> Typed:
+    symbol = token.text
+    if symbol in _LOGIC:
+        return Typed(apply(_LOGIC[symbol], *_all(values, "bool", token)), "bool")
+    if symbol == "=>":
+        premise, conclusion = _all(values, "bool", token)
+        return Typed(apply("or", apply("not", premise), conclusion), "bool")
+    if symbol in _EQUALITIES or symbol == "?":
+        kind = "bool" if any(value.type == "bool" for value in values[-2:]) else "double"
+        pair = _all(values[-2:], kind, token)
+        if symbol != "?":
+            return Typed(apply(_EQUALITIES[symbol], *pair), "bool")
+        chosen = apply("select", require(values[0], "bool", "what comes before '?'", token), *pair)
+        return Typed(chosen, "bool") if kind == "bool" else number(chosen)
+    numbers = _all(values, "double", token)
+    if symbol in _RELATIONS:
+        return Typed(apply(_RELATIONS[symbol], *numbers), "bool")
+    if symbol == "^":
+        return _power(*numbers)
+    return number(apply("neg" if len(numbers) == 1 else _ARITHMETIC.get(symbol, "div"), *numbers))
+
+
+def call(token: Token, values: list[Typed]) -> Typed:
+    name = token.text
+    if name not in FUNCTIONS:
+        raise token.unknown("function", FUNCTIONS)
+    count = FUNCTIONS[name]
+    if len(values) != (count or max(len(values), 2)):
+        raise token.error(f"'{name}' takes {count or 'two or more'} argument{'s' * (count != 1)}, not {len(values)}")
+    numbers = _all(values, "int" if name == "mod" else "double", token)
+    if name == "pow":
+        return _power(*numbers)
+    if name == "log":
+        return number(apply("div", *(apply("log", each) for each in numbers)))
+    if name == "round":  # Halves go up, also below zero.
+        return number(apply("floor", apply("add", numbers[0], 0.5)))
+    return number(apply(name, *numbers) if count else reduce(lambda a, b: apply(name, a, b), numbers))
+
+
+def _power(base: Expr, exponent: Expr) -> Typed:
+    power = apply("pow", base, exponent)
+    if not (base.integer and exponent.integer) or (exponent.is_constant and exponent.value < 0):
+        return number(power)
+    # An integer to a negative power is no integer: it is left undefined rather than truncated to 0.
+    return number(apply("select", apply("ge", exponent, 0), apply("trunc", power), apply("idiv", 1, 0)))

@@ -1,0 +1,305 @@
+"""The text of a PRISM model as declarations, with its expressions parsed but not yet given a meaning."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+
+from hydra_passage.errors import suggestion
+from hydra_passage.languages import infix
+from hydra_passage.languages.infix import Grammar, Postfix
+from hydra_passage.languages.tokens import Cursor, Source, Token, scan
+
+_TOKEN = re.compile(
+    r"""(?P<name>[A-Za-z_][A-Za-z0-9_]*)
+      | (?P<number>(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+      | (?P<comment>//[^\n]*)
+      | (?P<string>"[^"\n]{0,500}")
+      | (?P<symbol><=>|=>|->|\.\.|[<>!=]=|&&|\|\||[-+*/^&|!<>=?:;,(){}\[\]'])
+      | (?P<other>\S)""",
+    re.VERBOSE,
+)
+_LEVELS = ("=>", "<=>", "| ||", "& &&", "", "= == !=", "< <= > >=", "+ -", "* /", "^")
+GRAMMAR = Grammar(
+    infix={symbol: power for power, level in enumerate(_LEVELS, 1) for symbol in level.split()},
+    prefix={"!": _LEVELS.index("") + 1, "-": len(_LEVELS) + 1},
+    right_associative=("=>",),
+    operands=("name", "number", "string"),
+)
+OTHER_TYPES = {
+    "dtmc",
+    "probabilistic",
+    "mdp",
+    "nondeterministic",
+    "pta",
+    "pomdp",
+    "popta",
+    "ctmdp",
+    "lts",
+    "smg",
+    "csg",
+}
+OTHER_TYPES |= {"tsg", "tptg", "idtmc", "imdp", "ipomdp", "ma"}
+_UNSUPPORTED = {"observables", "observable", "invariant", "clock", "player"}
+_DECLARATIONS = ("ctmc", "const", "formula", "label", "global", "module", "rewards", "init", "system")
+_RESERVED = {*_DECLARATIONS, "true", "false", "bool", "int", "double", "endmodule", "endrewards", "endinit"}
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A constant (`type` is int, double or bool; it may lack a value), a formula or a label."""
+
+    name: Token
+    type: str
+    value: Postfix | None
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """A variable. A bool, or an int with no bounds, has no `range`."""
+
+    name: Token
+    type: str
+    range: tuple[Postfix, Postfix] | None
+    initial: Postfix | None
+
+
+@dataclass(frozen=True)
+class Update:
+    start: Token
+    rate: Postfix | None
+    assignments: list[tuple[Token, Postfix]]
+
+
+@dataclass(frozen=True)
+class Command:
+    action: Token | None
+    guard: Postfix
+    updates: list[Update]
+
+
+@dataclass(frozen=True)
+class Module:
+    name: Token
+    variables: list[Declaration]
+    commands: list[Command]
+
+
+@dataclass(frozen=True)
+class Copy:
+    """`module name = base [old=new, ...] endmodule`."""
+
+    name: Token
+    base: Token
+    renaming: list[tuple[Token, Token]]
+
+
+@dataclass(frozen=True)
+class Reward:
+    """Earned in a state, or if `on_firing` by the commands with `action`."""
+
+    on_firing: bool
+    action: Token | None
+    guard: Postfix
+    value: Postfix
+
+
+@dataclass(frozen=True)
+class Rewards:
+    start: Token
+    name: Token | None
+    items: list[Reward]
+
+
+@dataclass
+class File:
+    definitions: list[Definition] = field(default_factory=list)
+    globals: list[Declaration] = field(default_factory=list)
+    modules: list[Module | Copy] = field(default_factory=list)
+    rewards: list[Rewards] = field(default_factory=list)
+    initial: Postfix | None = None
+    system: list[Token] | None = None
+
+
+def tokenize(source: Source) -> Cursor:
+    tokens = scan(source, _TOKEN)
+    if "func" in source.text:
+        tokens = _without_func(tokens)
+    return Cursor(tokens)
+
+
+def _without_func(tokens: list[Token]) -> list[Token]:
+    """Writes the older `func(f, x)` as `f(x)`."""
+    plain: list[Token] = []
+    for token in tokens:
+        if token.text == "," and [before.text for before in plain[-3:-1]] == ["func", "("]:
+            plain[-3:] = [plain[-1], plain[-2]]
+        else:
+            plain.append(token)
+    return plain
+
+
+def expression(cursor: Cursor) -> Postfix:
+    return infix.parse(cursor, GRAMMAR)
+
+
+def parse_file(source: Source) -> File:
+    cursor, file, typed = tokenize(source), File(), False
+    while not cursor.done:
+        start = cursor.token
+        if cursor.accept("ctmc", "stochastic"):
+            typed = True
+        elif start.text in OTHER_TYPES:
+            raise start.error(f"the model type '{start.text}' is not supported; HYDRA reads 'ctmc' models")
+        elif found := definition(cursor):
+            file.definitions.append(found)
+        elif cursor.accept("global"):
+            file.globals.append(_variable(cursor))
+        elif cursor.accept("module"):
+            file.modules.append(_module(cursor))
+        elif start.text == "rewards":
+            file.rewards.append(_rewards(cursor))
+        elif file.initial is None and cursor.accept("init"):
+            file.initial = expression(cursor)
+            cursor.expect("endinit")
+        elif file.system is None and cursor.accept("system"):
+            file.system = _system(cursor)
+        else:
+            _refuse_unsupported(start)
+            hint = suggestion(start.text, set(_DECLARATIONS) - {start.text})
+            raise start.error(start.unexpected("a declaration such as const or module").message + hint)
+    if not typed:
+        raise cursor.tokens[0].error("the file names no model type, which to PRISM means 'mdp'; begin it with 'ctmc'")
+    if not file.modules:
+        raise cursor.token.error("the model has no module")
+    return file
+
+
+def definition(cursor: Cursor) -> Definition | None:
+    """Reads a constant, a formula or a label, if one comes next."""
+    start = cursor.accept("const", "rate", "prob", "formula", "label")
+    if start is None:
+        return None
+    kind = "double" if start.text in ("rate", "prob") else start.text
+    if kind == "const":
+        word = cursor.accept("int", "double", "bool")
+        kind = word.text if word else "int"
+    name = cursor.expect_kind("string", "a name in double quotes") if kind == "label" else _name(cursor)
+    value = None
+    if kind in ("formula", "label") or cursor.token.text != ";":
+        cursor.expect("=")
+        value = expression(cursor)
+    cursor.expect(";")
+    return Definition(name, kind, value)
+
+
+def _name(cursor: Cursor) -> Token:
+    if cursor.token.text in _RESERVED:
+        raise cursor.token.unexpected("a name")
+    return cursor.expect_kind("name", "a name")
+
+
+def _refuse_unsupported(token: Token) -> None:
+    if token.text in _UNSUPPORTED:
+        raise token.error(f"'{token.text}' is not supported; it has no meaning in a 'ctmc' model")
+
+
+def _variable(cursor: Cursor) -> Declaration:
+    _refuse_unsupported(cursor.token if cursor.ahead(1).text != ":" else cursor.ahead(2))
+    name = _name(cursor)
+    cursor.expect(":")
+    bounds = None
+    if not (word := cursor.accept("bool", "int")):
+        if not cursor.accept("["):
+            raise cursor.token.unexpected("a range such as [0..9], or bool, or int")
+        low = expression(cursor)
+        cursor.expect("..")
+        bounds = (low, expression(cursor))
+        cursor.expect("]")
+    initial = expression(cursor) if cursor.accept("init") else None
+    cursor.expect(";")
+    return Declaration(name, word.text if word else "int", bounds, initial)
+
+
+def _module(cursor: Cursor) -> Module | Copy:
+    name = _name(cursor)
+    if cursor.accept("="):
+        copy = Copy(name, _name(cursor), [])
+        cursor.expect("[")
+        while not copy.renaming or cursor.accept(","):
+            old = _name(cursor)
+            cursor.expect("=")
+            copy.renaming.append((old, _name(cursor)))
+        cursor.expect("]")
+        cursor.expect("endmodule")
+        return copy
+    module = Module(name, [], [])
+    while not cursor.accept("endmodule"):
+        if cursor.token.text == "[":
+            module.commands.append(_command(cursor))
+        elif cursor.token.kind == "name" and cursor.token.text not in _RESERVED:
+            module.variables.append(_variable(cursor))
+        else:
+            raise cursor.token.unexpected("a variable, a command or 'endmodule'")
+    return module
+
+
+def _action(cursor: Cursor) -> Token | None:
+    cursor.expect("[")
+    action = _name(cursor) if cursor.token.text != "]" else None
+    cursor.expect("]")
+    return action
+
+
+def _command(cursor: Cursor) -> Command:
+    command = Command(_action(cursor), expression(cursor), [])
+    cursor.expect("->")
+    while not command.updates or cursor.accept("+"):
+        start, rate = cursor.token, None
+        if not (
+            (start.text == "(" and cursor.ahead(2).text == "'") or (start.text, cursor.ahead(1).text) == ("true", ";")
+        ):
+            rate = expression(cursor)
+            cursor.expect(":")
+        command.updates.append(Update(start, rate, [] if cursor.accept("true") else _assignments(cursor)))
+    cursor.expect(";")
+    return command
+
+
+def _assignments(cursor: Cursor) -> list[tuple[Token, Postfix]]:
+    found: list[tuple[Token, Postfix]] = []
+    while not found or cursor.accept("&"):
+        cursor.expect("(")
+        name = _name(cursor)
+        cursor.expect("'")
+        cursor.expect("=")
+        found.append((name, expression(cursor)))
+        cursor.expect(")")
+    return found
+
+
+def _rewards(cursor: Cursor) -> Rewards:
+    start = cursor.take()
+    rewards = Rewards(start, cursor.take() if cursor.token.kind == "string" else None, [])
+    while not cursor.accept("endrewards"):
+        if cursor.done or cursor.token.text in _DECLARATIONS:
+            raise cursor.token.unexpected("'endrewards'")
+        on_firing = cursor.token.text == "["
+        action = _action(cursor) if on_firing else None
+        guard = expression(cursor)
+        cursor.expect(":")
+        rewards.items.append(Reward(on_firing, action, guard, expression(cursor)))
+        cursor.expect(";")
+    return rewards
+
+
+def _system(cursor: Cursor) -> list[Token]:
+    """The modules of `system a || b endsystem`, which says what holds without it."""
+    names = []
+    while not cursor.accept("endsystem"):
+        token = cursor.take()
+        if token.kind == "name":
+            names.append(token)
+        elif token.text not in ("||", "(", ")"):
+            raise token.error("'system' is supported only with || between all modules, with no hiding or renaming")
+    return names

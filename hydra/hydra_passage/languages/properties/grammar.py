@@ -1,0 +1,181 @@
+"""The grammar of one property."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from hydra_passage.languages import infix
+from hydra_passage.languages.prism import operators, syntax
+from hydra_passage.languages.properties.names import ModelNames
+from hydra_passage.languages.properties.queries import (
+    CumulativeReward,
+    Globally,
+    InstantReward,
+    LongRun,
+    LongRunReward,
+    Next,
+    Property,
+    Query,
+    ReachReward,
+    Threshold,
+    Until,
+)
+from hydra_passage.languages.tokens import Cursor, Token, spelling
+from hydra_passage.model.expression import TRUE, Expr
+from hydra_passage.model.model import Measure
+
+_RELATIONS = ("<", "<=", ">=", ">")
+_OPERATORS = {letter + suffix for letter in "PR" for suffix in ("", "min", "max")} | {"S"}
+_TIME_GRAMMAR = replace(syntax.GRAMMAR, is_function=operators.FUNCTIONS.__contains__)
+
+
+def entry(cursor: Cursor) -> tuple[str | None, list[Token]]:
+    """The name and the tokens of the next property."""
+    name = None
+    if cursor.token.kind == "string" and cursor.ahead(1).text == ":":
+        name = cursor.take().text[1:-1]
+        cursor.take()
+    first, start = cursor.token, cursor.position
+    if first.text in ("filter", "multi", "E", "A"):
+        raise first.error(f"'{first.text}' is not supported; a property is one P, S or R, asked of the initial state")
+    if first.text not in _OPERATORS:
+        raise first.unexpected("a property that starts with P, S or R")
+    while not cursor.accept("["):
+        if cursor.done or cursor.token.text == ";":
+            raise cursor.token.unexpected("'['")
+        cursor.take()
+    depth = 1
+    while depth:
+        if cursor.done or cursor.token.text == ";":
+            raise cursor.token.unexpected("']'")
+        token = cursor.take()
+        if token.text == "{":
+            raise token.error("filters are not supported; a property is asked of the initial state")
+        depth += (token.text == "[") - (token.text == "]")
+    if cursor.token.text in syntax.GRAMMAR.infix or cursor.token.text == "?":
+        raise cursor.token.error("expressions over properties are not supported; ask for each on its own")
+    tokens = cursor.tokens[start : cursor.position]
+    return name, [*tokens, Token("end", "", tokens[-1].stop, first.source)]
+
+
+def bound_property(name: str | None, cursor: Cursor, names: ModelNames) -> Property:
+    first = cursor.take()
+    measure = _measure(cursor, first, names) if first.text[0] == "R" else None
+    cursor.accept("min", "max")  # With no choices in the model, both are the value itself.
+    threshold = None
+    if relation := cursor.accept(*_RELATIONS):
+        threshold = Threshold(relation.text, names.scope.constant(syntax.expression(cursor), "double", "a threshold"))
+        if measure is None and not 0 <= threshold.bound <= 1:
+            raise relation.error(f"a probability's threshold must lie in 0..1, not {threshold.bound:g}")
+    elif not (cursor.accept("=") and cursor.accept("?")):
+        raise cursor.token.unexpected("'=?' or a threshold such as '>=0.9'")
+    cursor.expect("[")
+    if measure:
+        query = _reward(cursor, measure, names)
+    else:
+        query = LongRun(_state(cursor, names)) if first.text == "S" else _path(cursor, names)
+    cursor.expect("]")
+    cursor.expect_kind("end", "the end of the property")
+    return Property(name, spelling(cursor.tokens[:-1]), query, threshold, first.place)
+
+
+def _measure(cursor: Cursor, first: Token, names: ModelNames) -> Measure:
+    measures = names.model.measures
+    if not measures:
+        raise first.error("R needs a reward structure or a measure, and the model has none")
+    if not cursor.accept("{"):
+        return measures[0]
+    token = cursor.token
+    if token.kind == "string":
+        found = next((measure for measure in measures if f'"{measure.name}"' == token.text), None)
+        if found is None:
+            raise token.unknown("reward structure", [measure.name for measure in measures])
+        cursor.take()
+    else:
+        index = int(names.scope.constant(syntax.expression(cursor), "int", "the index of a reward structure"))
+        if not 1 <= index <= len(measures):
+            raise token.error(f"there is no reward structure {index}; the model's count from 1 to {len(measures)}")
+        found = measures[index - 1]
+    cursor.expect("}")
+    return found
+
+
+def _reward(cursor: Cursor, measure: Measure, names: ModelNames) -> Query:
+    if cursor.accept("S"):
+        return LongRunReward(measure)
+    if cursor.accept("I"):
+        cursor.expect("=")
+        return InstantReward(measure, _time(cursor, names))
+    if total := cursor.accept("C"):
+        if not cursor.accept("<="):
+            raise total.error("the total reward, C with no bound, is not supported; write C<=t or F goal")
+        return CumulativeReward(measure, _time(cursor, names))
+    if reach := cursor.accept("F"):
+        if cursor.token.text in (*_RELATIONS, "[", "="):
+            raise reach.error("R with a time bound on F is not supported; write C<=t, or F with no bound")
+        return ReachReward(measure, _state(cursor, names))
+    raise cursor.token.unexpected("S, I=t, C<=t or F")
+
+
+def _path(cursor: Cursor, names: ModelNames) -> Query:
+    hold = TRUE
+    if not (operator := cursor.accept("F", "G", "X")):
+        hold = _state(cursor, names)
+        if not (operator := cursor.accept("U")):
+            raise cursor.token.unexpected("a path with F, G, X or U")
+    strict = cursor.token.text == ">"
+    low, high = _interval(cursor, names)
+    goal = _state(cursor, names)
+    if cursor.token.text == "U":
+        raise cursor.token.error("nested path operators (LTL) are not supported")
+    if operator.text in "FU":
+        return Until(hold, goal, low, high, after_low=strict)
+    return Globally(goal, low, high) if operator.text == "G" else Next(goal, low, high)
+
+
+def _interval(cursor: Cursor, names: ModelNames) -> tuple[float, float]:
+    start = cursor.accept(*_RELATIONS, "=", "[")
+    if start is None:
+        return 0.0, math.inf
+    time = _time(cursor, names)
+    if start.text == "<" and time == 0:
+        raise start.error("no time is below 0; write <=0")
+    if start.text != "[":
+        return (0.0 if start.text[0] == "<" else time), (math.inf if start.text[0] == ">" else time)
+    cursor.expect(",")
+    stop = _time(cursor, names)
+    cursor.expect("]")
+    if stop < time:
+        raise start.error(f"the time interval [{time:g},{stop:g}] ends before it starts")
+    return time, stop
+
+
+def _time(cursor: Cursor, names: ModelNames) -> float:
+    start = cursor.token
+    time = names.scope.constant(infix.parse(cursor, _TIME_GRAMMAR), "double", "a time bound")
+    if time < 0:
+        raise start.error(f"a time bound must not be negative, and this is {time:g}")
+    return time
+
+
+def _state(cursor: Cursor, names: ModelNames) -> Expr:
+    """Reads a state formula, which runs up to U or to the closing bracket."""
+    tokens: list[Token] = []
+    depth = 0
+    while not cursor.done and (depth or cursor.token.text not in ("U", "]")):
+        token, following = cursor.take(), cursor.token
+        if token.text == "[" and any(before.text in (*_OPERATORS, "E", "A") for before in tokens):
+            raise token.error("nested P, S and R operators are not supported")
+        if token.text == "filter" and following.text == "(":
+            raise token.error("filters are not supported; a property is asked of the initial state")
+        if token.text in ("F", "G", "X", "U", "W", "R") and not names.knows(token) and following.text != "{":
+            if token.text in "WR" and tokens and tokens[-1].text not in syntax.GRAMMAR.infix and following.text != "=":
+                raise token.error(f"the path operator '{token.text}' is not supported; use F, G, X or U")
+            if token.text not in "WR":
+                raise token.error("nested path operators (LTL) are not supported")
+        depth += (token.text in ("(", "[")) - (token.text in (")", "]"))
+        tokens.append(token)
+    if not tokens:
+        raise cursor.token.unexpected("a condition")
+    return names.condition([*tokens, Token("end", cursor.token.text, cursor.token.offset, cursor.token.source)])

@@ -1,0 +1,65 @@
+"""The names that a property may use: its file's own, and then the model's."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from hydra_passage.errors import InputError
+from hydra_passage.languages.prism import built_in_labels, syntax
+from hydra_passage.languages.prism.operators import Typed
+from hydra_passage.languages.prism.scope import Scope
+from hydra_passage.languages.tokens import Cursor, Token
+from hydra_passage.model.expression import Expr, apply
+from hydra_passage.model.model import Model
+
+
+class ModelNames:
+    def __init__(self, model: Model, definitions: Sequence[syntax.Definition], settings: Mapping[str, str]) -> None:
+        self.model = model
+        # PRISM models and explicit chains share the syntax of properties.
+        self.native = model.parse if isinstance(model.parse, Scope) else None
+        self.scope = Scope(self.native.operand if self.native else self._foreign)
+        for item in definitions:
+            foreign_name = not self.native and item.name.kind == "name" and self.knows(item.name)
+            if foreign_name or (self.native and item.name.text in self.native.values):
+                raise item.name.error(f"the model already defines {item.name.text}")
+        self.scope.define(definitions, settings)
+
+    def knows(self, token: Token) -> bool:
+        try:
+            self.scope.operand(token)
+        except InputError:
+            return False
+        return True
+
+    def condition(self, tokens: list[Token]) -> Expr:
+        """A state formula: in the model's own syntax if it is valid there, and otherwise in that of properties."""
+        own_error = None
+        if not self.native:
+            try:
+                return apply("ne", self.model.parse(self._with_constants(tokens[:-1]), tokens[0].place), 0)
+            except InputError as error:
+                own_error = error
+        cursor = Cursor(tokens)
+        try:
+            postfix = syntax.expression(cursor)
+            cursor.expect_end()
+        except InputError as error:
+            raise own_error or error from None
+        return self.scope.expression(postfix, "bool", "a state formula")
+
+    def _with_constants(self, tokens: list[Token]) -> str:
+        """The text of a formula, with the values of the property file's constants in place of their names."""
+        text = ""
+        for index, token in enumerate(tokens):
+            word = token.text
+            known = self.scope.values.get(word) if word not in ("true", "false") else None
+            if known and known.expr.is_constant:
+                word = f"({int(known.expr.value) if known.expr.integer else known.expr.value!r})"
+            text += " " * (index > 0 and tokens[index - 1].stop < token.offset) + word
+        return text
+
+    def _foreign(self, token: Token) -> Typed:
+        if token.text in ('"init"', '"deadlock"'):
+            return built_in_labels(self.model.variables, self.model.transitions)[token.text]
+        return Typed(self.model.parse(token.text.strip('"'), token.place), "any")
