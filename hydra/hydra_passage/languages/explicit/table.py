@@ -1,0 +1,84 @@
+"""Lines of numbers: read at once by numpy, and line by line only to say where one is at fault."""
+
+from __future__ import annotations
+
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hydra_passage.errors import InputError, Place
+from hydra_passage.languages.tokens import DECIMAL_COMMA, decimal_comma
+
+_CONTENT = re.compile(r"^[^\S\n]*([^\s#%][^\n#%]*)", re.MULTILINE)
+_NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity|nan)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Lines:
+    """The lines of a file from the offset `start` on, without blank ones and comments after # or %."""
+
+    name: str
+    text: str
+    start: int = 0
+
+    def __iter__(self) -> Iterator[re.Match[str]]:
+        return _CONTENT.finditer(self.text, self.start)
+
+    def place_of(self, offset: int) -> Place:
+        return Place(self.name, self.text.count("\n", 0, offset) + 1)
+
+    def place(self, row: int) -> Place:
+        """Where the line with this index among those with content is."""
+        line = next(itertools.islice(self, row, None), None)
+        return self.place_of(line.start() if line else len(self.text.rstrip()))
+
+    def first(self, wanted: str) -> tuple[str, Place, Lines]:
+        """The first line, its place, and the others."""
+        line = next(iter(self), None)
+        if line is None:
+            raise InputError(f"expected {wanted}, found the end of the file", self.place(0))
+        end = self.text.find("\n", line.end())
+        return line[1].strip(), self.place_of(line.start()), replace(self, start=len(self.text) if end < 0 else end)
+
+    def numbers(self, columns: int, form: str) -> np.ndarray:
+        """One row of `columns` doubles for each line. `form` describes a line to the user."""
+        if next(iter(self), None) is None:
+            return np.empty((0, columns))
+        content = io.BytesIO(self.text[self.start :].encode().replace(b"%", b"#"))
+        try:
+            table = np.loadtxt(content, ndmin=2, encoding="utf-8")
+        except ValueError:
+            raise self._fault(columns, form) from None
+        if table.shape[1] != columns:
+            raise self._fault(columns, form)
+        return table
+
+    def _fault(self, columns: int, form: str) -> InputError:
+        for line in self:
+            words = line[1].split()
+            if len(words) != columns or not all(map(_NUMBER.fullmatch, words)):
+                comma = next(filter(DECIMAL_COMMA.match, words), None) if len(words) == columns else None
+                cause = decimal_comma(comma) if comma else f"expected {form}, found '{line[1].strip()[:60]}'"
+                return InputError(cause, self.place_of(line.start()))
+        return InputError(f"expected lines of the form {form}", self.place(0))
+
+    def indices(self, columns: np.ndarray, first: int, states: int) -> np.ndarray:
+        """Columns of state numbers that count from `first`, as indices from 0."""
+        bad = (columns != np.floor(columns)) | (columns < first) | (columns >= first + states)
+        if bad.any():
+            row, column = np.argwhere(bad)[0]
+            message = f"there is no state {columns[row, column]:.15g}; they count from {first} to {first + states - 1}"
+            raise InputError(message, self.place(int(row)))
+        return columns.astype(np.int32) - first
+
+
+def counts(line: str, how_many: int, form: str, place: Place) -> list[int]:
+    """The sizes on a header line."""
+    words = line.split()
+    if len(words) != how_many or not all(re.fullmatch("[0-9]{1,18}", word) for word in words):
+        raise InputError(f"expected {form}, found '{line[:60]}'", place)
+    return [int(word) for word in words]
