@@ -77,8 +77,12 @@ class Team:
             failure = RunError(f"rank {self.rank} ran out of memory; use more ranks or nodes, or a smaller model")
         for reported in self.allgather(failure):
             if reported is not None:
-                reported.on_all_ranks = True
-                raise reported
+                raise self.failing(reported)
+
+    def failing(self, error: HydraError) -> HydraError:
+        """Marks an error that every rank is about to raise."""
+        error.on_all_ranks = True
+        return error
 
     def ranks_on_this_node(self) -> int:
         here = os.uname().nodename

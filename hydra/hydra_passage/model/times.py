@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 from decimal import Decimal
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from hydra_passage.errors import InputError, Place
 
 MOST_TIME_POINTS = 1_000_000
@@ -21,3 +24,16 @@ def time_range(start: float, stop: float, step: float, place: Place | None = Non
         raise InputError(f"the time range has more than {MOST_TIME_POINTS:,} points; take a longer step", place)
     first, stride = Decimal(repr(float(start))), Decimal(repr(float(step)))
     return tuple(min(float(first + k * stride), float(stop)) for k in range(math.floor(steps + 1e-9) + 1))
+
+
+def checked_times(times: ArrayLike) -> np.ndarray:
+    """A vector of finite times that are not negative, in the order given."""
+    try:
+        points = np.array(times, dtype=float).ravel()
+    except (TypeError, ValueError):
+        raise InputError("the times must be numbers") from None
+    if not 0 < len(points) <= MOST_TIME_POINTS:
+        raise InputError(f"give between 1 and {MOST_TIME_POINTS:,} times, not {len(points):,}")
+    if len(bad := points[~(np.isfinite(points) & (points >= 0))]):
+        raise InputError(f"a time must be finite and not negative, and {bad[0]:g} is not")
+    return points

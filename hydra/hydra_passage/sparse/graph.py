@@ -1,0 +1,71 @@
+"""Reachability and closed classes of a distributed graph, whose edges run from each row to its columns."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import uint32, uint64
+
+from hydra_passage.jit import kernel
+from hydra_passage.sparse.rows import Rows
+
+
+@kernel
+def _flood(
+    indptr: np.ndarray, columns: np.ndarray, passable: np.ndarray, labels: np.ndarray, seeds: np.ndarray
+) -> None:
+    """Raises every label that a seed reaches to the seed's. With seeds in falling order, each is raised once."""
+    stack = np.empty(len(passable) + 1, np.int32)
+    for seed in seeds:
+        label, stack[0], height = labels[seed], seed, 1
+        while height:
+            height -= 1
+            row = uint32(stack[height])
+            if passable[row]:
+                for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
+                    column = uint32(columns[k])
+                    if labels[column] < label:
+                        labels[column] = label
+                        if column < len(passable):
+                            stack[height] = column
+                            height += 1
+
+
+def spread(graph: Rows, labels: np.ndarray, passable: np.ndarray | None = None) -> np.ndarray:
+    """For each state, the greatest label among the states that reach it. Paths go on only from `passable` states."""
+    n, halo = graph.count, graph.halo
+    passable = np.ones(n, bool) if passable is None else passable
+    labels = np.concatenate([labels, halo.pull(labels)])
+    seeds = np.flatnonzero(labels[:n])
+    while graph.team.any(len(seeds)):
+        _flood(graph.indptr, graph.columns, passable, labels, seeds[np.argsort(labels[seeds], kind="stable")[::-1]])
+        offered = halo.push(labels[n:])
+        higher = np.flatnonzero(offered > labels[halo.shared])
+        seeds = halo.shared[higher]
+        np.maximum.at(labels, seeds, offered[higher])
+    return labels[:n]
+
+
+def reached(graph: Rows, start: np.ndarray, passable: np.ndarray | None = None) -> np.ndarray:
+    """The mask of the states in `start` or reachable from it."""
+    return spread(graph, start.view(np.uint8), passable).view(bool)
+
+
+def closed_classes(forward: Rows, backward: Rows) -> tuple[np.ndarray, int]:
+    """The bottom strongly connected components: each state's class, or -1 if it is transient, and their number.
+
+    `backward` is the transpose of `forward`. Label each state with the highest state that it reaches. A state that
+    labels itself is the highest of a closed class exactly if it can reach no other label.
+    """
+    team, n = forward.team, forward.count
+    anchor = np.zeros(n, bool)
+    anchor[:1] = forward.first == 0
+    if not team.any(not reached(backward, anchor).all()):
+        return reached(forward, anchor).astype(np.int64) - 1, 1
+    own = np.arange(forward.first + 1, forward.first + n + 1)
+    highest = spread(backward, own)
+    lowest_label = forward.size + 1 - spread(backward, forward.size + 1 - highest)
+    roots = np.flatnonzero((highest == own) & (lowest_label == own))
+    offsets = team.offsets(len(roots))
+    labels = np.zeros(n, np.int64)
+    labels[roots] = offsets[team.rank] + 1 + np.arange(len(roots))
+    return spread(forward, labels) - 1, int(offsets[-1])

@@ -1,0 +1,119 @@
+"""An exact hash table that numbers keys of one or more 64-bit words in the order they first arrive."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types, uint64
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from hydra_passage.jit import bare_kernel, inline_kernel
+
+_GREATEST_LOAD = 0.75
+_LOOK_AHEAD = 24
+
+
+@intrinsic
+def _prefetch(_: Any, table: Any, row: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        array = context.make_array(table)(context, builder, args[0])
+        address = builder.gep(array.data, [builder.mul(args[1], builder.extract_value(array.shape, 1))])
+        flags = [cgutils.int32_t(flag) for flag in (0, 3, 1)]
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), *flags])
+
+    return types.void(table, types.uint64), emit
+
+
+@inline_kernel
+def _mix(h: Any) -> Any:
+    h = (h ^ (h >> uint64(32))) * uint64(0x9E3779B97F4A7C15)
+    h = (h ^ (h >> uint64(29))) * uint64(0xD6E8FEB86659FD93)
+    return h ^ (h >> uint64(32))
+
+
+@inline_kernel
+def hash_of(keys: np.ndarray, row: int) -> Any:
+    """A slot comes from the low bits of the hash, and an owning rank from the high bits."""
+    h = _mix(keys[row, 0])
+    for word in range(1, keys.shape[1]):
+        h = _mix(h + keys[row, word])
+    return h
+
+
+@inline_kernel
+def _find(slots: np.ndarray, batch: np.ndarray, row: int, words: int) -> Any:
+    """The slot that holds the key, or the empty one where it belongs. Whole keys are compared."""
+    mask = uint64(len(slots) - 1)
+    slot = hash_of(batch, row) & mask
+    while slots[slot, words] != 0:
+        same = True
+        for word in range(words):
+            same &= slots[slot, word] == batch[row, word]
+        if same:
+            break
+        slot = (slot + uint64(1)) & mask
+    return slot
+
+
+@bare_kernel
+def insert(slots: np.ndarray, keys: np.ndarray, count: int, batch: np.ndarray, numbers: np.ndarray) -> int:
+    """Adds the batch, for which there must be room, and returns the new count. Fills `numbers` unless it is empty."""
+    words, mask = batch.shape[1], uint64(len(slots) - 1)
+    for ahead in range(len(batch) + _LOOK_AHEAD):
+        if ahead < len(batch):
+            _prefetch(slots, hash_of(batch, ahead) & mask)
+        row = ahead - _LOOK_AHEAD
+        if row < 0:
+            continue
+        slot = _find(slots, batch, row, 1) if words == 1 else _find(slots, batch, row, words)
+        if slots[slot, words] == 0:
+            for word in range(words):
+                slots[slot, word] = keys[count, word] = batch[row, word]
+            count += 1
+            slots[slot, words] = count
+        if len(numbers):
+            numbers[row] = slots[slot, words] - uint64(1)
+    return count
+
+
+NO_NUMBERS = np.empty(0, np.int64)
+
+
+class KeyTable:
+    """Open addressing. A slot holds a key and its number plus one, so that a probe touches one cache line."""
+
+    def __init__(self, words: int) -> None:
+        self.count = 0
+        self.slots = np.zeros((0, words + 1), np.uint64)
+        self.store = np.empty((0, words), np.uint64)
+        self.reserve(64)
+
+    @property
+    def keys(self) -> np.ndarray:
+        """The keys, by number."""
+        return self.store[: self.count]
+
+    def reserve(self, more: int) -> None:
+        """Makes room for `more` new keys."""
+        if self.count + more <= len(self.store):
+            return
+        size = 1 << int((self.count + more) / _GREATEST_LOAD).bit_length()
+        keys, words = self.keys, self.store.shape[1]
+        self.slots = np.zeros((size, words + 1), np.uint64)
+        self.store = np.empty((int(size * _GREATEST_LOAD), words), np.uint64)
+        insert(self.slots, self.store, 0, keys, NO_NUMBERS)
+
+    def add(self, batch: np.ndarray, numbers: np.ndarray = NO_NUMBERS) -> None:
+        self.reserve(len(batch))
+        self.count = insert(self.slots, self.store, self.count, batch, numbers)
+
+    def number(self, batch: np.ndarray) -> np.ndarray:
+        """The number of each key, new ones being added."""
+        numbers = np.empty(len(batch), np.int64)
+        self.add(batch, numbers)
+        return numbers

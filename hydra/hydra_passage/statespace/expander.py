@@ -1,0 +1,119 @@
+"""Compiles a model's transitions for the successor kernel, and explains the faults that the kernel meets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hydra_passage.errors import InputError
+from hydra_passage.model.expression import ONE, TRUE, Expr, apply
+from hydra_passage.model.firing import enabled, firing_conditions
+from hydra_passage.model.model import Action, Invariant, Model, Transition, leaves
+from hydra_passage.model.program import LANES, Assembler
+from hydra_passage.statespace import successors
+from hydra_passage.statespace.evaluation import defined_value
+from hydra_passage.statespace.packing import Layout, unpack
+from hydra_passage.statespace.successors import FAULT, FULL, Machine, Moves, empty_moves, expand_all
+
+
+class Expander:
+    """Finds the moves out of states that are packed by `layout`."""
+
+    def __init__(self, model: Model, layout: Layout) -> None:
+        self.model = model
+        # What each control instruction stands for.
+        self.sites: dict[int, Action | Invariant] = {}
+        self._assembler = Assembler(len(model.variables))
+        self._updated: list[int] = []
+        for invariant in model.invariants:
+            self.sites[self._assembler.control(successors.REQUIRE, 0, [invariant.condition])] = invariant
+        for action, condition in zip(model.transitions, firing_conditions(model.transitions), strict=True):
+            self._compile(action, condition)
+        program = self._assembler.finish()
+        scratch = (np.zeros(size, np.int64) for size in (len(program.code), LANES + 2, 2))
+        self.machine = Machine(program, layout, np.array(self._updated, np.uint32), *scratch)
+        self.moves = empty_moves(16 * LANES, layout.words)
+
+    def _compile(self, action: Action, condition: Expr) -> None:
+        assembler = self._assembler
+        if condition.is_constant and not condition.value:
+            return
+        with assembler.skippable(successors.ONLY_IF, condition) as site:
+            self.sites[site] = action
+            if isinstance(action, Transition):
+                values = [value for _, value in action.updates]
+                site = assembler.control(successors.EMIT, len(self._updated), [condition, action.rate, *values])
+                self.sites[site] = action
+                self._updated += [index for index, _ in action.updates]
+                return
+            parts = action.parts
+            if action.factor is not ONE:
+                parts = ((Transition(action.name, TRUE, action.factor, (), action.place),), *parts)
+            for index, part in enumerate(parts):
+                assembler.control(successors.OPEN)
+                for member in part:
+                    self._compile(member, condition if len(part) == 1 else apply("and", condition, enabled(member)))
+                if index:
+                    assembler.control(successors.JOIN)
+            assembler.control(successors.CLOSE)
+
+    @property
+    def layout(self) -> Layout:
+        return self.machine.layout
+
+    def use(self, layout: Layout) -> None:
+        self.machine = self.machine._replace(layout=layout)
+        self.moves = empty_moves(len(self.moves.row), layout.words)
+
+    def grow(self) -> None:
+        """Answers FULL."""
+        self.moves = empty_moves(2 * len(self.moves.row), self.layout.words)
+
+    def __call__(self, states: np.ndarray) -> Moves:
+        """The moves out of explored states, self-loops included. The next call overwrites them."""
+        while (end := expand_all(self.machine, states, self.moves)) == FULL:
+            self.grow()
+        assert end != FAULT, "exploration has expanded these states already"
+        return self.moves.part(slice(end))
+
+    def explain_fault(self, states: np.ndarray) -> np.ndarray:
+        """Answers FAULT. Raises the model's error, or returns a legal successor that does not fit the layout."""
+        model, (at, row) = self.model, self.machine.fault
+        site, state = self.sites[at], unpack(self.layout, states[row : row + 1])[0]
+        shown = model.describe(state)
+        if isinstance(site, Invariant):
+            defined_value(model, site.condition, state, "the invariant", site.place)
+            raise InputError(f"the invariant {site.text} does not hold in the reachable state {shown}", site.place)
+        if self.machine.program.code[at, 0] == successors.CONTROL + successors.ONLY_IF:
+            for leaf in leaves(site):
+                defined_value(model, leaf.guard, state, f"the condition of {_title(leaf)}", leaf.place)
+        elif isinstance(site, Transition):
+            successor = _checked_successor(model, site, state)
+            if np.any((successor < self.layout.low) | (successor > self.layout.high)):
+                return successor
+        raise InputError(f"{_title(site)} meets a number too large to compute with in state {shown}", site.place)
+
+
+def _title(action: Action) -> str:
+    return f"'{action.name}'" if action.name else "the transition"
+
+
+def _checked_successor(model: Model, transition: Transition, state: Sequence[int]) -> np.ndarray:
+    title, place, shown = _title(transition), transition.place, model.describe(state)
+    kind = "weight" if transition.immediate else "rate"
+    rate = defined_value(model, transition.rate, state, f"{kind} of {title}", place)
+    if rate < 0:
+        raise InputError(f"{kind} of {title} is {rate:g} in state {shown}; {kind}s must not be negative", place)
+    successor = np.array(state)
+    for index, expr in transition.updates:
+        variable = model.variables[index]
+        value = defined_value(model, expr, state, f"what {title} assigns to {variable.name}", place)
+        if not variable.low <= value <= variable.high or value != int(value):
+            raise InputError(
+                f"{title} sets {variable.name} to {value:.16g} in state {shown}, outside its type of whole numbers "
+                f"from {variable.low} to {variable.high}; guard the transition, or widen the type",
+                place,
+            )
+        successor[index] = value
+    return successor

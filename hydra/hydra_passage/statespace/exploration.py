@@ -1,0 +1,194 @@
+"""The search for all reachable states, shared among the ranks. A state's owner follows from its hash."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import uint64
+
+from hydra_passage import progress
+from hydra_passage.errors import InputError, RunError
+from hydra_passage.jit import bare_kernel, inline_kernel
+from hydra_passage.model.model import Model
+from hydra_passage.model.program import LANES
+from hydra_passage.parallel import Team
+from hydra_passage.resources import memory_limit
+from hydra_passage.sparse.keytable import NO_NUMBERS, KeyTable, hash_of, insert
+from hydra_passage.sparse.rows import MOST_LOCAL_COLUMNS
+from hydra_passage.statespace.expander import Expander
+from hydra_passage.statespace.packing import extremes, layout_for, pack, repack
+from hydra_passage.statespace.successors import FAULT, FULL, Machine, Moves, expand
+
+# Rank 0 searches alone while the frontier is too narrow to repay a round of messages, but holds no more than this.
+_NARROW_FRONTIER = 2 * LANES
+_MOST_STATES_ALONE = 1 << 21
+_STATES_A_ROUND = 1 << 15
+_NO_ROOM = -3
+
+
+@inline_kernel
+def _owner(states: np.ndarray, row: int, ranks: int) -> int:
+    return ((hash_of(states, row) >> uint64(32)) * uint64(ranks)) >> uint64(32)
+
+
+@bare_kernel
+def _deal(states: np.ndarray, boxes: np.ndarray, filled: np.ndarray) -> None:
+    """Appends each state to its owner's box."""
+    for row in range(len(states)):
+        owner = _owner(states, row, len(boxes))
+        at = uint64(filled[owner])
+        filled[owner] += 1
+        for word in range(states.shape[1]):
+            boxes[owner, at, word] = states[row, word]
+
+
+@bare_kernel
+def _search_alone(
+    machine: Machine, moves: Moves, slots: np.ndarray, store: np.ndarray, marks: np.ndarray, stop: int, widest: int
+) -> int:
+    """Expands states until none is left, `stop` are done or `widest` wait. `marks` is (expanded, found)."""
+    while marks[0] < min(marks[1], stop) and marks[1] - marks[0] < widest:
+        last = min(marks[0] + LANES, marks[1])
+        end = expand(machine, store, marks[0], last, moves, 0)
+        if end < 0:
+            return end
+        if marks[1] + end > len(store):
+            return _NO_ROOM
+        marks[0], marks[1] = last, insert(slots, store, marks[1], moves.state[:end], moves.row[:0])
+    return 0
+
+
+@bare_kernel
+def _search_together(
+    machine: Machine, moves: Moves, store: np.ndarray, marks: np.ndarray, boxes: np.ndarray, filled: np.ndarray
+) -> int:
+    """Expands states into the owners' boxes until none is left or a box may overflow."""
+    while marks[0] < marks[1]:
+        last = min(marks[0] + LANES, marks[1])
+        end = expand(machine, store, marks[0], last, moves, 0)
+        if end < 0:
+            return end
+        for count in filled:
+            if count + end > boxes.shape[1]:
+                return 0
+        _deal(moves.state[:end], boxes, filled)
+        marks[0] = last
+    return 0
+
+
+class _Search:
+    """The table is also the queue: the states before `expanded` are done."""
+
+    def __init__(self, model: Model, team: Team, most_states: int | None) -> None:
+        self.model, self.team, self.most_states = model, team, most_states
+        initial = [variable.initial for variable in model.variables]
+        self.expander = Expander(model, layout_for(model.variables, initial, initial))
+        self.table = KeyTable(self.expander.layout.words)
+        self.expanded = 0
+        self.shared = False
+        self.memory = memory_limit(team.ranks_on_this_node())
+        if team.rank == 0:
+            self.table.add(pack(self.expander.layout, np.array([initial])))
+
+    def run(self) -> None:
+        team = self.team
+        while True:
+            with team.together():
+                misfit, outgoing = self._expand_shared() if self.shared else (self._expand_alone(), [])
+            arrived = team.alltoall(outgoing) if self.shared else []
+            for states in arrived:
+                self.table.add(states, NO_NUMBERS)
+            reports = team.allgather((self.expanded, self.table.count, self.table.count > self._room(), misfit))
+            expanded, found, crowded = (sum(report[k] for report in reports) for k in range(3))
+            misfits = [report[3] for report in reports if report[3] is not None]
+            progress.report(found)
+            if crowded or (self.most_states is not None and found > self.most_states):
+                self._refuse(found, bool(crowded))
+            if expanded == found:
+                return
+            share = team.size > 1 and (found - expanded >= _NARROW_FRONTIER or found > _MOST_STATES_ALONE)
+            if misfits or (share and not self.shared):
+                self.shared |= share
+                self._rebuild(misfits)
+
+    def _expand_alone(self) -> np.ndarray | None:
+        table, expander = self.table, self.expander
+        marks = np.array([self.expanded, table.count])
+        widest = _NARROW_FRONTIER if self.team.size > 1 else MOST_LOCAL_COLUMNS
+        stop = self.expanded + _STATES_A_ROUND
+        status = _search_alone(expander.machine, expander.moves, table.slots, table.store, marks, stop, widest)
+        self.expanded, table.count = map(int, marks)
+        if status == _NO_ROOM:
+            table.reserve(len(expander.moves.row))
+        return self._answer(status)
+
+    def _expand_shared(self) -> tuple[np.ndarray | None, list[np.ndarray]]:
+        table, expander, ranks = self.table, self.expander, self.team.size
+        marks = np.array([self.expanded, min(table.count, self.expanded + _STATES_A_ROUND)])
+        capacity = len(expander.moves.row) + 4 * _STATES_A_ROUND // ranks
+        boxes, filled = np.empty((ranks, capacity, expander.layout.words), np.uint64), np.zeros(ranks, np.int64)
+        status = _search_together(expander.machine, expander.moves, table.store, marks, boxes, filled)
+        self.expanded = int(marks[0])
+        return self._answer(status), [box[:count] for box, count in zip(boxes, filled, strict=True)]
+
+    def _answer(self, status: int) -> np.ndarray | None:
+        """Deals with a kernel's status, and returns the state that does not fit the layout, if there is one."""
+        if status == FULL:
+            self.expander.grow()
+        return self.expander.explain_fault(self.table.store) if status == FAULT else None
+
+    def _extremes(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        least, greatest = extremes(self.expander.layout, states)
+        return -self.team.max(-least), self.team.max(greatest)
+
+    def _rebuild(self, misfits: list[np.ndarray]) -> None:
+        """Widens the fields to hold `misfits`, and sends every state to its owner."""
+        states, old, team = self.table.keys, self.expander.layout, self.team
+        if misfits:
+            least, greatest = self._extremes(states)
+            least, greatest = np.min([least, *misfits], axis=0), np.max([greatest, *misfits], axis=0)
+            self.expander.use(layout_for(self.model.variables, least, greatest))
+            states = repack(states, old, self.expander.layout)
+        self.table = KeyTable(states.shape[1])
+        done, waiting = states[: self.expanded], states[self.expanded :]
+        for part in (done, waiting):
+            self.expanded = self.table.count
+            batch = max(LANES, (1 << 20) // team.size)
+            for start in range(0, int(team.max(len(part))), batch):
+                self._enter(part[start : start + batch])
+
+    def _enter(self, states: np.ndarray) -> None:
+        arrived = [states]
+        if self.shared:
+            boxes, filled = np.empty((self.team.size, *states.shape), np.uint64), np.zeros(self.team.size, np.int64)
+            _deal(states, boxes, filled)
+            arrived = self.team.alltoall([box[:count] for box, count in zip(boxes, filled, strict=True)])
+        for part in arrived:
+            self.table.add(part)
+
+    def _room(self) -> int:
+        """The states that this rank can hold while the table doubles, with the interpreter's own memory set aside."""
+        words = self.table.store.shape[1]
+        return min(max(self.memory - (400 << 20), self.memory // 8) // (48 * words + 40), MOST_LOCAL_COLUMNS)
+
+    def _refuse(self, found: int, crowded: bool) -> None:
+        """Stops a search that has grown too large, and names the variable whose range has grown most of late."""
+        early_least, early_greatest = self._extremes(self.table.keys[: self.table.count // 8 + 1])
+        least, greatest = self._extremes(self.table.keys)
+        growth = (greatest - least) - (early_greatest - early_least)
+        v = int(np.argmax(growth))
+        reached = greatest[v] if greatest[v] > early_greatest[v] else least[v]
+        culprit = f"; {self.model.variables[v].name} keeps growing, and has reached {reached}" if growth[v] > 0 else ""
+        name = self.model.origin.name
+        if crowded:
+            cause = f"stopped at {found:,} states, before the {self.memory / 2**30:.1f} GB that a rank may use run out"
+            raise self.team.failing(RunError(f"{name}: {cause}{culprit}. Bound the model, or run it on more nodes"))
+        cause = f"there are more than {self.most_states:,} states"
+        raise self.team.failing(InputError(f"{name}: {cause}{culprit}. Bound the model, or raise --max-states"))
+
+
+def explore(model: Model, team: Team, most_states: int | None = None) -> tuple[Expander, np.ndarray]:
+    """The expander with the final layout, and this rank's reachable states, vanishing ones included, in no order."""
+    search = _Search(model, team, most_states)
+    with progress.step("explore", "states"):
+        search.run()
+    return search.expander, search.table.keys

@@ -1,0 +1,132 @@
+"""Builds a model's chain in two passes: find and sort the states, then expand them again, in order, for the rates.
+
+Expanding twice is cheaper than storing the edges of the search and renumbering them, in time and in memory.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import uint32, uint64
+
+from hydra_passage import progress
+from hydra_passage.jit import bare_kernel
+from hydra_passage.model.model import Listing, Model
+from hydra_passage.parallel import Team
+from hydra_passage.sparse.codebook import Codebook
+from hydra_passage.sparse.keytable import KeyTable
+from hydra_passage.sparse.rows import Rows, check_local_size, even_offsets, from_block
+from hydra_passage.statespace.chain import Chain
+from hydra_passage.statespace.expander import Expander
+from hydra_passage.statespace.exploration import explore
+from hydra_passage.statespace.ordering import global_indices, locate, sort_across
+from hydra_passage.statespace.packing import layout_for, pack
+from hydra_passage.statespace.successors import Moves
+from hydra_passage.statespace.vanishing import Resolver
+
+_BATCH = 1 << 13
+
+
+def generate(model: Model, team: Team, most_states: int | None = None) -> Chain:
+    """The chain of the reachable tangible states, or of all the states of an explicit chain."""
+    if model.listing is not None:
+        return _from_listing(model, model.listing, team)
+    expander, states = explore(model, team, most_states)
+    resolve = Resolver(expander)
+    initial = pack(expander.layout, np.array([[variable.initial for variable in model.variables]]))
+    with team.together():
+        start = resolve(Moves(np.zeros(1, np.int32), initial, np.ones(1), np.zeros(1, np.int32)))
+        states = resolve.tangible(states)
+    states = sort_across(team, states)
+    with progress.step("rates", "states"):
+        rates = _rates(team, states, expander, resolve)
+    rows = global_indices(team, states, start.state) - rates.first
+    here = (rows >= 0) & (rows < len(states))
+    return Chain(model, expander.layout, states, rates, rows[here], start.rate[here])
+
+
+def _from_listing(model: Model, listing: Listing, team: Team) -> Chain:
+    layout = layout_for(model.variables, listing.values.min(axis=0), listing.values.max(axis=0))
+    first, last = even_offsets(team, len(listing.values))[team.rank : team.rank + 2]
+    start = model.variables[0].initial
+    rows = np.array([start - first] if first <= start < last else [], np.int64)
+    states, rates = pack(layout, listing.values[first:last]), from_block(team, listing.rates[first:last])
+    return Chain(model, layout, states, rates, rows, np.ones(len(rows)))
+
+
+@bare_kernel
+def _by_row(moves: Moves, to: np.ndarray, first: int, ends: np.ndarray, place: np.ndarray, out: tuple) -> int:
+    """Groups moves by row, sums the parallel ones and drops self-loops. Returns the number of entries.
+
+    `ends` comes as zeros, one more than the rows, and leaves with each row's end. The entry for column c is at
+    place[c % len(place)] unless another column has taken that slot, which is rare enough to search the row.
+    """
+    columns, rates = out
+    for m in range(len(to)):
+        ends[uint32(moves.row[m] + 1)] += 1
+    for row in range(len(ends) - 1):
+        ends[row + 1] += ends[row]
+    for m in range(len(to)):
+        at = uint64(ends[uint32(moves.row[m])])
+        ends[uint32(moves.row[m])] += 1
+        columns[at], rates[at] = to[m], moves.rate[m]
+    begin, kept = uint64(0), uint64(0)
+    for row in range(len(ends) - 1):
+        row_start = kept
+        for k in range(begin, uint64(ends[row])):
+            column = columns[k]
+            if column == first + row:
+                continue
+            slot = uint32(uint32(column) * uint32(0x9E3779B1)) >> uint32(20)
+            at = place[slot]
+            if row_start <= at < kept:
+                if columns[at] != column:
+                    at = row_start
+                    while at < kept and columns[at] != column:
+                        at += uint64(1)
+                if at < kept:
+                    rates[at] += rates[k]
+                    continue
+            place[slot], columns[kept], rates[kept] = kept, column, rates[k]
+            kept += uint64(1)
+        begin, ends[row] = uint64(ends[row]), kept
+    return kept
+
+
+@bare_kernel
+def _renumber_ghosts(columns: np.ndarray, count: int, new: np.ndarray) -> None:
+    for k in range(len(columns)):
+        if columns[k] >= count:
+            columns[k] = count + new[columns[k] - count]
+
+
+def _rates(team: Team, states: np.ndarray, expander: Expander, resolve: Resolver) -> Rows:
+    n = len(states)
+    book, elsewhere = Codebook(), KeyTable(states.shape[1])
+    indptr, columns, codes = np.zeros(n + 1, np.int64), np.empty(0, np.int32), np.empty(0, np.uint16)
+    near = np.zeros(len(expander.machine.program.code) + 1, np.int64)
+    with team.together():
+        for first in range(0, n, _BATCH):
+            last, begin = min(first + _BATCH, n), indptr[first]
+            moves = resolve(expander(states[first:last]))
+            to = np.empty(len(moves.row), np.int32)
+            locate(states, moves.state, moves.site, near, to)
+            if len(remote := np.flatnonzero(to < 0)):
+                ghost = n + elsewhere.number(moves.state[remote])
+                check_local_size(n + elsewhere.count)
+                to[remote] = ghost
+            if begin + len(to) > len(columns):
+                # The allocator remaps large arrays instead of copying them.
+                for array in (columns, codes):
+                    array.resize(begin + len(to) + min(begin // 4, 1 << 22), refcheck=False)
+            ends, rates = np.zeros(last - first + 1, np.int64), np.empty(len(to))
+            kept = _by_row(moves, to, first, ends, np.zeros(1 << 12, np.uint64), (columns[begin:], rates))
+            coded = book.encode(rates[:kept])
+            codes = codes.astype(coded.dtype, copy=False)
+            codes[begin : begin + kept] = coded
+            indptr[first + 1 : last + 1] = begin + ends[:-1]
+            progress.report(last * team.size, n * team.size)
+    ghosts, new = np.unique(global_indices(team, states, elsewhere.keys), return_inverse=True)
+    columns, codes = columns[: indptr[-1]], codes[: indptr[-1]]
+    if len(ghosts):
+        _renumber_ghosts(columns, n, new)
+    return Rows(team, team.offsets(n), indptr, columns, codes, book.values, ghosts)

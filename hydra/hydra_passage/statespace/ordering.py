@@ -1,0 +1,107 @@
+"""Sorting packed states across the ranks, and finding them again."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import int64, uint64
+
+from hydra_passage.jit import bare_kernel, inline_kernel
+from hydra_passage.parallel import Team
+
+_SAMPLES_A_RANK = 256
+
+
+def _sorted(states: np.ndarray) -> np.ndarray:
+    if states.shape[1] > 1:
+        return states[np.lexsort(states.T[::-1])]
+    states.reshape(-1).sort()
+    return states
+
+
+def sort_across(team: Team, states: np.ndarray) -> np.ndarray:
+    """This rank's block of all states in rising order, by sample sort. Reorders `states`."""
+    states = _sorted(states)
+    if team.size == 1:
+        return states
+    stride = max(1, team.sum(len(states)) // (_SAMPLES_A_RANK * team.size))
+    sample = _sorted(np.concatenate(team.allgather(states[stride // 2 :: stride].copy())))
+    splitters = sample[np.arange(1, team.size) * len(sample) // team.size]
+    return _sorted(np.concatenate(team.alltoall(np.split(states, positions(states, splitters)))))
+
+
+@inline_kernel
+def _below(states: np.ndarray, row: int, wanted: np.ndarray, m: int, words: int) -> bool:
+    for word in range(words - 1):
+        if states[uint64(row), word] != wanted[m, word]:
+            return states[uint64(row), word] < wanted[m, word]
+    return states[uint64(row), words - 1] < wanted[m, words - 1]
+
+
+@inline_kernel
+def _gallop(states: np.ndarray, wanted: np.ndarray, m: int, near: int, words: int) -> int:
+    """The first row that is not below wanted[m], by doubling steps from `near` and then halving."""
+    low, high, stride = near - 1, near, 1
+    while high < len(states) and _below(states, high, wanted, m, words):
+        low, high, stride = high, min(high + stride, len(states)), 2 * stride
+    while low >= 0 and not _below(states, low, wanted, m, words):
+        low, high, stride = max(low - stride, -1), low, 2 * stride
+    while high - low > 1:
+        middle = (low + high) >> 1
+        low, high = (middle, high) if _below(states, middle, wanted, m, words) else (low, middle)
+    return high
+
+
+@inline_kernel
+def _locate_all(
+    states: np.ndarray, wanted: np.ndarray, site: np.ndarray, near: np.ndarray, out: np.ndarray, words: int
+) -> None:
+    current, row = -1, 0
+    for m in range(len(wanted)):
+        if site[m] != current:
+            near[max(current, 0)] = row
+            current = int64(site[m])
+            row = near[current]
+        found = row < len(states)
+        for word in range(words):
+            found = found and states[uint64(row), word] == wanted[m, word]
+        if not found:
+            row = _gallop(states, wanted, m, row, words)
+            found = row < len(states)
+            for word in range(words):
+                found = found and states[uint64(row), word] == wanted[m, word]
+        out[m] = row if found else -1 - row
+        row += found
+
+
+@bare_kernel
+def locate(states: np.ndarray, wanted: np.ndarray, site: np.ndarray, near: np.ndarray, out: np.ndarray) -> None:
+    """Finds each wanted state among the sorted `states`: its row, or -1 - the row at which it would stand.
+
+    One transition takes neighbouring states to neighbouring states. So each search starts at near[site[m]], where the
+    last one for the same site ended, and mostly succeeds at once.
+    """
+    if states.shape[1] == 1:
+        _locate_all(states, wanted, site, near, out, 1)
+    else:
+        _locate_all(states, wanted, site, near, out, states.shape[1])
+
+
+def positions(states: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each wanted state, the first row of the sorted `states` that is not below it."""
+    out = np.empty(len(wanted), np.int32)
+    locate(states, wanted, np.zeros(len(wanted), np.int32), np.zeros(1, np.int64), out)
+    return np.where(out >= 0, out, -1 - out)
+
+
+def global_indices(team: Team, states: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The global index of each wanted state, asked of the ranks whose sorted blocks hold them."""
+    order = np.argsort(wanted[:, 0]) if wanted.shape[1] == 1 else np.lexsort(wanted.T[::-1])
+    wanted = wanted[order]
+    firsts = team.allgather(states[:1].copy())
+    cuts = np.array([positions(wanted, first)[0] if len(first) else len(wanted) for first in firsts])
+    cuts = np.minimum.accumulate(cuts[::-1])[::-1]
+    first = team.offsets(len(states))[team.rank]
+    answers = [first + positions(states, asked) for asked in team.alltoall(np.split(wanted, cuts[1:]))]
+    indices = np.empty(len(wanted), np.int64)
+    indices[order] = np.concatenate(team.alltoall(answers))
+    return indices

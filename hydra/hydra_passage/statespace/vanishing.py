@@ -1,0 +1,111 @@
+"""Replaces moves into vanishing states by moves into the tangible states that they lead to."""
+
+from __future__ import annotations
+
+import heapq
+
+import numpy as np
+
+from hydra_passage.errors import InputError
+from hydra_passage.jit import kernel
+from hydra_passage.model.expression import value_of
+from hydra_passage.model.firing import enabled, vanishing
+from hydra_passage.sparse.keytable import KeyTable
+from hydra_passage.statespace.evaluation import Evaluator
+from hydra_passage.statespace.expander import Expander
+from hydra_passage.statespace.packing import unpack
+from hydra_passage.statespace.successors import Moves
+
+
+@kernel
+def _eliminate(indptr: np.ndarray, columns: np.ndarray, weights: np.ndarray, passing: int, width: int) -> tuple:
+    """Eliminates the first `passing` states from all rows, without a subtraction, so that loops lose no accuracy.
+
+    Each row has the earlier passing states replaced by their rows, lowest first. A passing state's row then drops its
+    own column and is scaled to sum to 1. Returns the new rows, and a passing state with no way out, or -1.
+    """
+    out_indptr = np.zeros(len(indptr), np.int64)
+    out_columns, out_weights = [0][:0], [0.0][:0]
+    total, seen = np.zeros(width), np.full(width, -1)
+    for row in range(len(indptr) - 1):
+        pending, kept = [0][:0], [0][:0]
+        source, scale = -1, 1.0
+        while True:
+            bounds = indptr[row : row + 2] if source < 0 else out_indptr[source : source + 2]
+            for k in range(bounds[0], bounds[1]):
+                column = columns[k] if source < 0 else out_columns[k]
+                if seen[column] != row:
+                    seen[column], total[column] = row, 0.0
+                    if column < min(row, passing):
+                        heapq.heappush(pending, column)
+                    elif column != row or row >= passing:
+                        kept.append(column)
+                total[column] += scale * (weights[k] if source < 0 else out_weights[k])
+            if not pending:
+                break
+            source = heapq.heappop(pending)
+            scale = total[source]
+        leaving = 0.0
+        for column in kept:
+            leaving += total[column]
+        if row < passing and leaving == 0:
+            return out_indptr, np.array(out_columns), np.array(out_weights), row
+        for column in kept:
+            out_columns.append(column)
+            out_weights.append(total[column] / leaving if row < passing else total[column])
+        out_indptr[row + 1] = len(out_columns)
+    return out_indptr, np.array(out_columns), np.array(out_weights), -1
+
+
+class Resolver:
+    """Follows immediate transitions. It explores what it needs by itself, so no rank waits for another."""
+
+    def __init__(self, expander: Expander) -> None:
+        model = expander.model
+        self._expander = expander
+        self._needed = any(action.immediate for action in model.transitions)
+        self._vanishes = Evaluator(model, expander.layout, vanishing(model.transitions), "a condition", dtype=bool)
+
+    def tangible(self, states: np.ndarray) -> np.ndarray:
+        return states[~self._vanishes(states)] if self._needed else states
+
+    def __call__(self, moves: Moves) -> Moves:
+        """`moves`, with every destination tangible."""
+        if not self._needed or not (into := self._vanishes(moves.state)).any():
+            return moves
+        direct, entering = moves.part(~into), moves.part(into)
+        passing, reached = KeyTable(moves.state.shape[1]), KeyTable(moves.state.shape[1])
+        # An edge list in which passing state k is -1 - k, and tangible state k is k.
+        edges = [(entering.row.astype(np.int64), -1 - passing.number(entering.state), entering.rate)]
+        done = 0
+        while done < passing.count:
+            onward = self._expander(passing.keys[done:])
+            origins, done = -1 - done - onward.row.astype(np.int64), passing.count
+            again = self._vanishes(onward.state)
+            columns = np.empty(len(again), np.int64)
+            columns[again] = -1 - passing.number(onward.state[again])
+            columns[~again] = reached.number(onward.state[~again])
+            edges.append((origins, columns, onward.rate.copy()))
+        # The states found last come first, so that a row is mostly eliminated after the rows that it leads to.
+        rows, columns, weights = map(np.concatenate, zip(*edges, strict=True))
+        order = np.argsort(rows, kind="stable")
+        indptr = np.concatenate([[0], np.cumsum(np.bincount(rows + done))])
+        indptr, columns, rates, trapped = _eliminate(
+            indptr, columns[order] + done, weights[order], done, done + reached.count
+        )
+        if trapped >= 0:
+            raise self._trap(passing.keys[done - 1 - trapped])
+        rows = np.repeat(np.arange(len(indptr) - 1 - done, dtype=np.int32), np.diff(indptr[done:]))
+        resolved = Moves(rows, reached.keys[columns[indptr[done] :] - done], rates[indptr[done] :], np.zeros_like(rows))
+        return Moves(*map(np.concatenate, zip(direct, resolved, strict=True)))
+
+    def _trap(self, packed: np.ndarray) -> InputError:
+        model = self._expander.model
+        state = unpack(self._expander.layout, packed[None])[0]
+        firing = [action for action in model.transitions if action.immediate and value_of(enabled(action), state)]
+        action = max(firing, key=lambda action: action.priority)
+        return InputError(
+            f"timeless trap: from state {model.describe(state)}, where '{action.name}' is enabled, immediate "
+            "transitions never reach a state in which time passes; give them a way out with a weight above 0",
+            action.place,
+        )
