@@ -1,0 +1,121 @@
+"""The PETSc engine: a distributed Mat for the hops, and KSP for the linear solves. Both honour PETSC_OPTIONS."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from hydra_passage.engines import NEGLIGIBLE
+from hydra_passage.errors import RunError
+from hydra_passage.sparse.rows import Rows
+
+_KRYLOV_TYPES = {"bicgstab": "bcgs", "gmres": "gmres"}
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except PETSc.Error as error:
+        raise RunError(f"PETSc failed; check PETSC_OPTIONS. {error}") from None
+
+
+def distributed_matrix(off_diagonal: Rows, row_factor: np.ndarray | float, diagonal: np.ndarray) -> Any:
+    """diag(row_factor) @ off_diagonal + diag(diagonal), in AIJ form."""
+    n, size, team = off_diagonal.count, off_diagonal.size, off_diagonal.team
+    if max(size, team.max(len(off_diagonal.columns) + n)) > np.iinfo(PETSc.IntType).max:
+        raise RunError("this chain is too large for PETSc's 32-bit indices; build it --with-64-bit-indices")
+    block = off_diagonal.block()
+    block.data *= np.repeat(np.broadcast_to(row_factor, n), np.diff(block.indptr))
+    block.sort_indices()
+    block = block + csr_array((diagonal, off_diagonal.first + np.arange(n), np.arange(n + 1)), shape=(n, size))
+    arrays = block.indptr.astype(PETSc.IntType), block.indices.astype(PETSc.IntType), block.data
+    comm = PETSc.COMM_SELF if team.size == 1 else team.comm
+    return PETSc.Mat().createAIJ(((n, size), (n, size)), csr=arrays, comm=comm)
+
+
+class PetscStepper:
+    def __init__(self, matrix: Any, start: np.ndarray, watched: Sequence[np.ndarray]) -> None:
+        self._matrix = matrix
+        self._x, self._y = matrix.createVecs()
+        self._x.array[:] = start
+        self._watched = csr_array(np.vstack([np.ones(len(start)), *watched]))
+
+    def vector(self) -> np.ndarray:
+        return self._x.array.copy()
+
+    def advance(self, hops: int) -> np.ndarray:
+        seen = np.empty((hops, self._watched.shape[0]))
+        for hop in range(hops):
+            seen[hop] = self._watched @ self._x.array_r
+            self._matrix.mult(self._x, self._y)
+            self._y.chop(NEGLIGIBLE)
+            self._x, self._y = self._y, self._x
+        return seen
+
+
+class PetscBalance:
+    def __init__(self, inflow: Rows, exit_rates: np.ndarray) -> None:
+        self._exit = exit_rates
+        self._matrix = distributed_matrix(inflow, -1 / exit_rates, np.ones(inflow.count))
+
+    def _vector(self, values: np.ndarray | float) -> Any:
+        vector = self._matrix.createVecRight()
+        vector.array[:] = values
+        return vector
+
+    def _right_side(self, supply: np.ndarray | None) -> Any:
+        return self._vector(0.0 if supply is None else supply / self._exit)
+
+    def defect(self, x: np.ndarray, supply: np.ndarray | None) -> np.ndarray:
+        result = self._right_side(supply)
+        self._matrix.multAdd(self._vector(-x), result, result)
+        return result.array.copy()
+
+    def sweep(self, x: np.ndarray, supply: np.ndarray | None) -> np.ndarray:
+        result = self._vector(x)
+        self._matrix.SOR(self._right_side(supply), result, sortype=PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP)
+        return result.array.copy()
+
+    def correction(
+        self, defect: np.ndarray, weight: np.ndarray | None, reduction: float, iterations: int, method: str
+    ) -> tuple[np.ndarray, int]:
+        matrix, scale = self._matrix, 1.0 if weight is None else weight
+        if weight is not None:
+            matrix = matrix.copy()
+            matrix.diagonalScale(self._vector(weight), self._vector(1 / weight))
+        with _explained():
+            solver = PETSc.KSP().create(matrix.getComm())
+            solver.setOperators(matrix)
+            solver.setType(_KRYLOV_TYPES[method])
+            solver.getPC().setType("sor")
+            solver.setTolerances(rtol=reduction, atol=0.0, divtol=1e30, max_it=iterations)
+            solver.setFromOptions()
+            step = self._vector(0.0)
+            solver.solve(self._vector(defect * scale), step)
+        taken = solver.getIterationNumber()
+        solver.destroy()
+        return step.array / scale, max(1, taken)
+
+
+@dataclass
+class PetscEngine:
+    name: str = "petsc"
+
+    def stepper(
+        self, inflow: Rows, exit_rates: np.ndarray, rate: float, start: np.ndarray, watched: Sequence[np.ndarray]
+    ) -> PetscStepper:
+        matrix = distributed_matrix(inflow, 1 / rate, (rate - exit_rates) / rate)
+        with _explained():
+            if (kind := PETSc.Options().getString("mat_type", "aij")) != "aij":
+                matrix = matrix.convert(kind, PETSc.Mat())
+        return PetscStepper(matrix, start, watched)
+
+    def balance(self, inflow: Rows, exit_rates: np.ndarray) -> PetscBalance:
+        return PetscBalance(inflow, exit_rates)
