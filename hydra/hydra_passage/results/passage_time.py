@@ -30,6 +30,7 @@ class PassageTime(ABC):
     method: str
     reach_probability: float = 1.0
     error_bound: float = 0.0
+    times: np.ndarray | None = None
 
     def __init__(self, method: str) -> None:
         self.method = method
@@ -113,6 +114,15 @@ class PassageTime(ABC):
 
     def std(self) -> float:
         return math.sqrt(self.var())
+
+    def grid(self) -> np.ndarray:
+        """The times that were asked for, or else round ones that cover 99.9% of the passages that end."""
+        if self.times is not None:
+            return self.times
+        end = self.ppf(0.999 * self.reach_probability) or 1.0
+        unit = 10.0 ** math.floor(math.log10(end / 100))
+        step = unit * next(factor for factor in (1, 2, 5, 10) if factor * unit >= end / 200)
+        return np.array([float(f"{k * step:.12g}") for k in range(math.ceil(end / step) + 1)])
 
     def _quantile(self, p: float) -> float:
         from scipy.optimize import brentq
