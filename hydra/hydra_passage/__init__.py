@@ -1,1 +1,40 @@
-"""HYDRA: passage-time distributions of large Markov and semi-Markov models."""
+"""HYDRA: passage-time distributions of large Markov and semi-Markov models.
+
+The names below are the whole public interface; the modules behind them may change. Each is imported on first use,
+so that the command starts quickly.
+"""
+
+import importlib
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+__version__ = "1.0.0"
+
+_HOMES = {
+    "HydraError": "errors",
+    "InputError": "errors",
+    "PassageTime": "results.passage_time",
+    "RunError": "errors",
+    "Stopped": "errors",
+    "exact": "api.exact",
+    "from_generator": "languages.explicit",
+    "generate": "api.generate",
+    "info": "api.info",
+    "load": "api.loading",
+    "partition": "api.partition",
+    "passage": "api.passage",
+    "validate": "api.validate",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> "Any":
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hydra_passage' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,45 @@
+"""`info`: the sizes and structure of a model's chain."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from hydra_passage.api.loading import is_stored, loaded, model_of
+from hydra_passage.api.query import Query, States
+from hydra_passage.api.run import Run, RunOptions, model_facts, size_facts
+from hydra_passage.sparse.graph import closed_classes
+from hydra_passage.sparse.transpose import transposed
+from hydra_passage.statespace.packing import extremes
+
+
+def info(model: Any, *, source: States = None, target: States = None, **options: Unpack[RunOptions]) -> dict[str, Any]:
+    """Generates the chain, and counts its states, transitions, sources, targets, deadlocks and closed classes."""
+    run = Run(**options)
+    team = run.team
+    with team.together():
+        model = loaded(model)
+        query, description = Query(source, target), model_of(model)
+        if is_stored(model) and model.passage_facts is not None:
+            query = query.over(Query(**model.passage_facts["settings"]))
+        named = [role for role in ("source", "target") if query.condition(description, role)[0] is not None]
+    chain = run.chain(model, description)
+    facts = size_facts(chain)
+    for role in named:
+        facts[f"{role}s"] = chain.count(query.mask(chain, role, may_be_empty=True))
+    exit_rates = chain.rates.sums()
+    member, classes = closed_classes(chain.rates, transposed(chain.rates))
+    least, greatest = extremes(chain.layout, chain.states)
+    ranges = zip(description.variables, (-team.max(-least)).tolist(), team.max(greatest).tolist(), strict=True)
+    facts |= {
+        "deadlocks": chain.count(exit_rates == 0),
+        "closed_classes": classes,
+        "transient_states": chain.count(member < 0),
+        "irreducible": classes == 1 and not chain.count(member < 0),
+        "greatest_exit_rate": float(team.max(exit_rates.max(initial=0))),
+        "least_rate": float(-team.max(-chain.rates.values.min(initial=np.inf))),
+        "bytes_a_state": 8 * chain.layout.words,
+        "variables": [{"name": variable.name, "least": low, "greatest": high} for variable, low, high in ranges],
+    }
+    return {**facts, **run.facts(), **model_facts(description.origin)}

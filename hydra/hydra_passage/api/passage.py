@@ -1,0 +1,109 @@
+"""`passage`: the whole pipeline."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hydra_passage.api.loading import is_stored, loaded, model_of
+from hydra_passage.api.query import Query, States, build_passage
+from hydra_passage.api.run import Run, RunOptions, model_facts
+from hydra_passage.errors import InputError, one_of
+from hydra_passage.markov.absorbing import Passage
+from hydra_passage.markov.passage_time import MarkovPassageTime
+from hydra_passage.model.model import Model
+from hydra_passage.model.times import checked_times
+from hydra_passage.results.passage_time import PassageTime
+from hydra_passage.sparse.relocation import Relocation
+
+METHODS = ("auto", "uniformization", "euler")
+
+
+def passage(
+    model: Any,
+    *,
+    source: States = None,
+    target: States = None,
+    exclude: States = None,
+    weighting: str | None = None,
+    times: ArrayLike | None = None,
+    quantiles: Sequence[float] | None = None,
+    moments: int | None = None,
+    tolerance: float = 1e-10,
+    method: str = "auto",
+    prune: bool = True,
+    **options: Unpack[RunOptions],
+) -> PassageTime:
+    """The distribution of the time from the `source` states until the first change of state that lands in a `target`.
+
+    `model` is a path, or what `load` or `from_generator` returns. A state set is a condition in the model's syntax or
+    a list of state numbers; `source="init"` is the initial state. A path that meets an `exclude` state never arrives.
+
+    The result computes what it is asked, when it is asked. `times`, `quantiles` and `moments` (a count) are computed
+    before it is returned, and so under the checkpoint. On several ranks a question that needs more work must be asked
+    on all of them; if neither times nor quantiles are given, every time and quantile and two moments are made ready.
+    """
+    run = Run(**options)
+    with run.team.together():
+        model = loaded(model)
+        query, description = Query(source, target, exclude, weighting, prune), model_of(model)
+        one_of(method, METHODS, "method")
+        if not 0 < tolerance < 1:
+            raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance:g}")
+        wanted = description.passage.times if times is None else times
+        points = None if wanted is None else checked_times(wanted)
+    stored = model.passage_facts if is_stored(model) else None
+    identity = {"command": "passage", **query.settings(), "stored passage": stored and stored["settings"]}
+    with run.saving(description.origin, {**identity, "tolerance": tolerance}):
+        problem, facts, owner = _prepared(run, model, description, query)
+        relocation = None
+        with run.timed("partition"):
+            if run.team.size > 1:
+                relocation = Relocation(run.team, run.owners(problem.inflow, run.team.size) if owner is None else owner)
+                problem = problem.moved(relocation)
+        with run.timed("moments"):
+            result = MarkovPassageTime(problem, run.engine, tolerance, method, run.keeper, relocation)
+        result.times = points
+        with run.timed("iterate"):
+            if times is not None or quantiles is not None:
+                result.curves(result.grid())
+                result.ppf(np.array(quantiles if quantiles is not None else (), float))
+            elif run.team.size > 1 or run.checkpoint is not None:
+                result.complete()
+        result.series.save()
+        with run.timed("moments"):
+            result.moment(2 * (run.team.size > 1) if moments is None else moments)
+    hops = {"iterations": len(result.series), "resumed_from": result.series.resumed_from}
+    settings = {**facts["settings"], "tolerance": tolerance, "method": method}
+    result.facts = {**facts, **hops, **run.facts(), **model_facts(description.origin), "settings": settings}
+    return result
+
+
+def _prepared(run: Run, model: Any, description: Model, query: Query) -> tuple[Passage, dict[str, Any], Any]:
+    """The passage, its facts and any stored partition: from the chain file or the checkpoint where they have it."""
+    if is_stored(model) and model.passage_facts is not None:
+        stored = Query(**model.passage_facts["settings"])
+        if query.adds_nothing_to(stored, model.passage_facts["weighting"]):
+            with run.timed("generate"):
+                problem, facts = model.passage(run.team)
+            return problem, facts, model.partition(problem.inflow, run.partitioner)
+        query = query.over(stored)
+    with run.team.together():
+        query.require_target(description)
+    if run.checkpoint is None:
+        problem, _, facts = build_passage(run, run.chain(model, description), query)
+        return problem, facts, None
+    from hydra_passage.store.chain_file import read_passage, write_passage
+
+    def read(path: Path) -> tuple[Passage, dict[str, Any]]:
+        return read_passage(run.team, path)
+
+    if (saved := run.checkpoint.recover("passage", read)) is not None:
+        return *saved, None
+    problem, _, facts = build_passage(run, run.chain(model, description), query)
+    write_passage(run.checkpoint.folder / "passage.h5", problem, facts)
+    return problem, facts, None

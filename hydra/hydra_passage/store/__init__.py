@@ -1,0 +1,1 @@
+"""Chains, checkpoints and their HDF5 files."""

@@ -1,0 +1,242 @@
+"""Versioned HDF5 files of distributed arrays: written atomically by the ranks in turn, and checked as they are read.
+
+Taking turns needs only the serial HDF5 library and a file system that all ranks share.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numba import uint64
+
+from hydra_passage.errors import InputError, Place
+from hydra_passage.jit import bare_kernel
+from hydra_passage.parallel import Team
+from hydra_passage.store.atomic import replacing, writing
+
+_ROWS_A_CHUNK = 1 << 16
+_ROWS_A_WRITE = 1 << 22
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    version: int
+
+
+@dataclass(frozen=True)
+class Column:
+    """This rank's rows of a dataset, made piece by piece so that a converted copy never exists whole."""
+
+    count: int
+    piece: Callable[[slice], np.ndarray]
+
+
+class Damaged(InputError):
+    """A file of the right kind whose content cannot be trusted."""
+
+
+@bare_kernel
+def _weighted_sum(words: np.ndarray, first: int) -> int:
+    total = uint64(0)
+    for k in range(len(words)):
+        mixed = (uint64(words[k]) + uint64(first + k + 1) * uint64(0x9E3779B97F4A7C15)) * uint64(0xD6E8FEB86659FD93)
+        total += mixed ^ (mixed >> uint64(32))
+    return total
+
+
+def _checksum(rows: np.ndarray, first_row: int) -> int:
+    """Adds up over any split of the rows. HDF5's own Fletcher sum is kept too, but it passes a chunk of zeros."""
+    words = np.ascontiguousarray(rows).reshape(-1).view(f"u{rows.itemsize}")
+    return int(_weighted_sum(words, first_row * int(np.prod(rows.shape[1:]))))
+
+
+def from_first_rank(team: Team, array: np.ndarray) -> np.ndarray:
+    """An array that all ranks hold, as the rows that each should write."""
+    return array if team.rank == 0 else array[:0]
+
+
+def as_json(team: Team, content: Any) -> np.ndarray:
+    return from_first_rank(team, np.frombuffer(json.dumps(content).encode(), np.uint8))
+
+
+class _Guarded:
+    """A file that keeps a failed write to itself until the end, since HDF5 cannot close a file after one."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        self.failure: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def _attempt(self, action: Callable[[], Any]) -> None:
+        if self.failure is None:
+            try:
+                action()
+            except OSError as error:
+                self.failure = error
+
+    def write(self, data: Any) -> int:
+        def write_all() -> None:
+            rest = memoryview(data).cast("B")
+            while len(rest):
+                rest = rest[self._file.write(rest) :]
+
+        self._attempt(write_all)
+        return len(data)
+
+    def truncate(self, size: int) -> None:
+        self._attempt(lambda: self._file.truncate(size))
+
+
+@contextmanager
+def _opened_for_writing(path: Path) -> Iterator[tuple[h5py.File, _Guarded]]:
+    with open(path, "r+b", buffering=0) as raw:
+        guarded = _Guarded(raw)
+        try:
+            with h5py.File(guarded, "r+" if path.stat().st_size else "w", libver=("v110", "v110")) as file:
+                yield file, guarded
+        finally:
+            if guarded.failure is not None:
+                raise guarded.failure
+        os.fsync(raw.fileno())
+
+
+def write(
+    team: Team, path: Path, kind: Format, datasets: Mapping[str, np.ndarray | Column], adding: bool = False
+) -> None:
+    """Writes each dataset as the ranks' rows, one rank after another. With `adding`, the file's other datasets stay."""
+    columns = {
+        name: data if isinstance(data, Column) else Column(len(data), data.__getitem__)
+        for name, data in datasets.items()
+    }
+    counts = np.array(team.allgather([column.count for column in columns.values()]))
+    with replacing(team, path) as temporary:
+        for turn in range(team.size):
+            with team.together(), writing(path):
+                if turn != team.rank:
+                    continue
+                if turn == 0 and adding:
+                    shutil.copy(path, temporary)
+                with _opened_for_writing(temporary) as (file, guarded):
+                    file.attrs["format"], file.attrs["version"] = np.bytes_(kind.name), kind.version
+                    for (name, column), rows in zip(columns.items(), counts.T, strict=True):
+                        dataset = _created(file, name, column, int(rows.sum())) if turn == 0 else file[name]
+                        _fill(dataset, column, int(rows[:turn].sum()), guarded)
+
+
+def _created(file: h5py.File, name: str, column: Column, rows: int) -> h5py.Dataset:
+    sample = column.piece(slice(0, 0))
+    layout = {"chunks": (min(rows, _ROWS_A_CHUNK), *sample.shape[1:]), "fletcher32": True} if rows else {}
+    file.pop(name, None)
+    dataset = file.create_dataset(name, (rows, *sample.shape[1:]), sample.dtype, **layout)
+    dataset.attrs["checksum"] = np.uint64(0)
+    return dataset
+
+
+def _fill(dataset: h5py.Dataset, column: Column, first: int, guarded: _Guarded) -> None:
+    checksum = int(dataset.attrs["checksum"])
+    for start in range(0, column.count, _ROWS_A_WRITE):
+        if guarded.failure is not None:
+            return
+        rows = column.piece(slice(start, min(start + _ROWS_A_WRITE, column.count))).astype(dataset.dtype, copy=False)
+        dataset[first + start : first + start + len(rows)] = rows
+        checksum += _checksum(rows, first + start)
+    dataset.attrs.modify("checksum", np.uint64(checksum % 2**64))
+
+
+class Reader:
+    """An open file of a known format. Every method is collective, and a fault in the file raises on all ranks."""
+
+    def __init__(self, team: Team, path: Path, kind: Format) -> None:
+        self.team, self.path = team, path
+        with team.together():
+            self._file = self._opened(kind)
+
+    def _opened(self, kind: Format) -> h5py.File:
+        place = Place(str(self.path))
+        try:
+            with open(self.path, "rb"):
+                is_hdf5 = h5py.is_hdf5(self.path)
+        except OSError as error:
+            raise InputError(f"cannot read the file: {error.strerror}", place) from None
+        if not is_hdf5:
+            raise Damaged("this is not an HDF5 file, or its start is damaged", place)
+        with self._reading():
+            file = h5py.File(self.path, "r", locking=False)
+            name, version = file.attrs.get("format"), file.attrs.get("version")
+        if (
+            not isinstance(version, int | np.integer)
+            or (name.decode() if isinstance(name, bytes) else name) != kind.name
+        ):
+            raise InputError(f"this HDF5 file is not in the {kind.name} format; another program wrote it", place)
+        if not 1 <= version <= kind.version:
+            cause = f"the file has format version {version}, and this HYDRA reads up to version {kind.version}"
+            raise InputError(f"{cause}; use a newer HYDRA", place)
+        return file
+
+    def __enter__(self) -> Reader:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+    def damaged(self, cause: str) -> Damaged:
+        return Damaged(f"the file is damaged or truncated ({cause}); write it again", Place(str(self.path)))
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, KeyError, RuntimeError, ValueError, TypeError, AttributeError, IndexError) as error:
+            raise self.damaged(str(error).strip("\"'")) from None
+
+    def require(self, holds: Any, what: str) -> None:
+        if self.team.any(not holds):
+            raise self.team.failing(self.damaged(what))
+
+    def has(self, name: str) -> bool:
+        with self.team.together(), self._reading():
+            found = name in self._file
+        return found
+
+    def length(self, name: str) -> int:
+        with self.team.together(), self._reading():
+            length = len(self._file[name])
+        return length
+
+    def peek(self, name: str, row: int) -> Any:
+        """One row, unchecked."""
+        with self.team.together(), self._reading():
+            value = self._file[name][row]
+        return value
+
+    def rows(self, name: str, first: int, last: int, dtypes: str) -> np.ndarray:
+        """This rank's rows of a dataset whose type is among `dtypes`. The ranks' ranges must cover it once."""
+        with self.team.together(), self._reading():
+            dataset = self._file[name]
+            rows, expected = dataset[first:last], int(dataset.attrs["checksum"])
+        self.require(rows.dtype.str[1:] in dtypes.split() and len(rows) == last - first, f"{name} has the wrong shape")
+        self.require(self.team.sum(_checksum(rows, first)) % 2**64 == expected, f"{name} fails its checksum")
+        return rows
+
+    def whole(self, name: str, dtypes: str) -> np.ndarray:
+        """A small dataset, read by one rank for all."""
+        length = self.length(name)
+        return self.team.broadcast(self.rows(name, 0, length if self.team.rank == 0 else 0, dtypes))
+
+    def json(self, name: str) -> Any:
+        text = self.whole(name, "u1").tobytes()
+        with self.team.together(), self._reading():
+            content = json.loads(text)
+        return content
