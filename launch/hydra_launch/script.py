@@ -1,0 +1,134 @@
+"""The text of a batch script. Whatever a user typed reaches SLURM and the program as text, never as syntax."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hydra_launch.mpi import beside_python, check_words, is_open_mpi
+from hydra_launch.site import Site
+
+_RUN_AND_REQUEUE = """\
+# SLURM sends this script SIGUSR1 ahead of the time limit. The ranks then save their work and exit 75.
+trap 'interrupted=yes; kill -USR1 "$running"' USR1
+trap 'interrupted=yes' TERM
+{start} &
+running=$!
+interrupted=yes
+while [[ $interrupted ]]; do
+    interrupted=
+    wait "$running"
+    status=$?
+done
+
+# A job that was cancelled exits 75 too, but is no longer RUNNING.
+job={job}
+if ((status == 75 && ${{SLURM_RESTART_COUNT:-0}} < {requeues})) && [[ $(squeue -h -j "$job" -o %T) == RUNNING ]]; then
+    scontrol requeue "$job"
+fi
+exit "$status"
+"""
+
+
+@dataclass(frozen=True)
+class Job:
+    """A command to run at a site. With `cases` it is a job array, and each case's words follow the command's."""
+
+    name: str
+    site: Site
+    command: Sequence[str]
+    cases: Sequence[Sequence[str]] = ()
+
+    @property
+    def resumes(self) -> bool:
+        """Whether a signal makes it save its work. Any other command would just be ended early."""
+        runs = [[*self.command, *case] for case in self.cases or [()]]
+        return all(any(word.partition("=")[0] == "--checkpoint" for word in run) for run in runs)
+
+
+def file_stem(name: str) -> str:
+    """The name without what a path, a shell or SLURM's %-patterns would interpret."""
+    return re.sub(r"[^A-Za-z0-9_.]+", "-", name).strip("-.")[:80] or "job"
+
+
+def batch_script(job: Job) -> str:
+    site = job.site
+    for words in (job.command, *job.cases):
+        check_words(words)
+    sections = ["\n".join(["#!/bin/bash" + (" -l" if site.modules else ""), *_directives(job)])]
+    if site.modules:
+        sections.append("\n".join(f"module load {_shell([module])} || exit" for module in site.modules))
+    if site.threads:
+        sections.append(f"export OMP_NUM_THREADS={site.threads}")
+    start = _shell([*_launcher(site), *job.command])
+    if job.cases:
+        choices = [f"    {index}) words=({_shell(case)}) ;;" for index, case in enumerate(job.cases)]
+        sections.append("\n".join(['case "$SLURM_ARRAY_TASK_ID" in', *choices, "esac"]))
+        start += ' "${words[@]}"'
+    if job.resumes:
+        # The plain job number of an array's last task stands for the whole array.
+        number = "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if job.cases else "$SLURM_JOB_ID"
+        start = _RUN_AND_REQUEUE.format(start=start, job=number, requeues=site.requeues).rstrip()
+    return "\n\n".join([*sections, start]) + "\n"
+
+
+def _directives(job: Job) -> list[str]:
+    site = job.site
+    settings = {
+        "job-name": "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in job.name),
+        "output": file_stem(job.name) + ("-%A_%a.log" if job.cases else "-%j.log"),
+        "array": f"0-{len(job.cases) - 1}" if job.cases else None,
+        "nodes": site.nodes,
+        "ntasks": site.ranks,
+        "cpus-per-task": site.threads,
+        "mem": site.memory,
+        "time": site.time,
+        "partition": site.partition,
+        "account": site.account,
+    }
+    options = [f"--{option}={value}" for option, value in settings.items() if value is not None]
+    if job.resumes:
+        options += [f"--signal=B:USR1@{site.warning}", "--requeue", "--open-mode=append"]
+    return [f"#SBATCH {_directive(option)}" for option in [*options, *site.sbatch_options]]
+
+
+def _directive(option: str) -> str:
+    """Quotes an option's value by sbatch's own rules: no expansion, and a backslash protects any character."""
+    flag, equals, value = option.partition("=")
+    if not re.fullmatch(r"[\w@%+=:,./-]*", value, re.ASCII):
+        value = '"' + re.sub(r'(["\\])', r"\\\1", value) + '"'
+    # Anywhere on a line, even in quotes, these two words would start another job.
+    return flag + equals + re.sub(r"(?i)(het|pack)(job)", r"\1\\\2", value)
+
+
+def _launcher(site: Site) -> list[str]:
+    if site.ranks == 1:
+        return []
+    own_mpirun = beside_python("mpirun")
+    if site.launcher == "mpirun":
+        return [own_mpirun or "mpirun", "--bind-to", "none", *site.launcher_options, "-n", str(site.ranks)]
+    # An MPI that came as a wheel is unknown to the site's default.
+    mpi = site.mpi or (own_mpirun and ("pmix" if is_open_mpi(own_mpirun) else "pmi2"))
+    return [
+        "srun",
+        *([f"--mpi={mpi}"] if mpi else []),
+        # Some versions of srun do not inherit this from the job.
+        *([f"--cpus-per-task={site.threads}"] if site.threads else []),
+        # With --kill-on-bad-exit, the first rank to exit 75 would have the others killed, and the status lost.
+        "--kill-on-bad-exit=0",
+        "--wait=60",
+        *site.launcher_options,
+    ]
+
+
+def _shell(words: Sequence[str]) -> str:
+    """Words for bash, all on one line: sbatch would obey a line within quotes that began with #PBS."""
+    return " ".join(shlex.quote(word) if word.isprintable() else _escaped(word) for word in words)
+
+
+def _escaped(word: str) -> str:
+    letters = (chr(byte) if 32 <= byte < 127 and byte not in b"'\\" else f"\\x{byte:02x}" for byte in os.fsencode(word))
+    return "$'" + "".join(letters) + "'"

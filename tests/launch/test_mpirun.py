@@ -1,0 +1,87 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hydra_launch import LaunchError, check_launch, mpirun_command
+from support import BIN
+
+PROGRAM = [sys.executable, str(Path(__file__).with_name("rank_program.py"))]
+# `make test` puts Open MPI here, apart from the environment's own MPICH.
+OPEN_MPI = Path(os.environ.get("OPEN_MPI_PREFIX", BIN.parent / "openmpi"))
+OPEN_MPI_LIBRARY = {"MPI4PY_LIBMPI": str(OPEN_MPI / "lib" / "libmpi.so.40")}
+
+
+@pytest.fixture
+def open_mpirun():
+    if not (OPEN_MPI / "bin" / "mpirun").exists():
+        pytest.skip("needs Open MPI, which `make test` installs")
+    return str(OPEN_MPI / "bin" / "mpirun")
+
+
+def run(command, folder, **environment):
+    options = {"capture_output": True, "text": True, "timeout": 120, "stdin": subprocess.DEVNULL}
+    return subprocess.run(command, cwd=folder, env=os.environ | environment, **options)
+
+
+def test_ranks_start_with_the_environments_own_mpirun(tmp_path):
+    words = ["a", "two words", "$(touch x)", "-n", "line\nbreak"]
+    command = mpirun_command(3, [*PROGRAM, *words])
+    assert command[0] == str(BIN / "mpirun")
+    assert run(command, tmp_path).returncode == 0
+    report = json.loads((tmp_path / "ran-a.json").read_text())
+    assert (report["ranks"], report["words"]) == ([0, 1, 2], words)
+
+
+@pytest.mark.slow
+def test_open_mpi_starts_more_ranks_than_cores(open_mpirun, tmp_path):
+    ranks = min(os.cpu_count(), 8) + 1
+    done = run(mpirun_command(ranks, [*PROGRAM, "a"], open_mpirun), tmp_path, **OPEN_MPI_LIBRARY)
+    assert done.returncode == 0, done.stderr
+    assert json.loads((tmp_path / "ran-a.json").read_text())["ranks"] == list(range(ranks))
+
+
+@pytest.mark.slow
+def test_one_mpis_launcher_with_the_others_library_is_refused(open_mpirun, tmp_path):
+    done = run(mpirun_command(2, [*PROGRAM, "a"]), tmp_path, **OPEN_MPI_LIBRARY)
+    assert done.returncode == 2
+    assert "rank 0 of 1" in done.stderr and "MPI4PY_LIBMPI" in done.stderr
+
+
+def test_path_is_searched_next_and_then_the_fix_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "python"))
+    monkeypatch.setenv("PATH", str(BIN))
+    assert mpirun_command(2, ["x"]) == [str(BIN / "mpirun"), "-n", "2", "x"]
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(LaunchError, match="pip install mpich"):
+        mpirun_command(2, ["x"])
+
+
+@pytest.mark.parametrize(("ranks", "command", "cause"), [(0, ["x"], "at least 1"), (2, ["x", ":", "y"], "second")])
+def test_bad_requests_are_refused(ranks, command, cause):
+    with pytest.raises(LaunchError, match=cause):
+        mpirun_command(ranks, command)
+
+
+@pytest.mark.parametrize(
+    ("size", "environment", "fix"),
+    [
+        (1, {"SLURM_STEP_NUM_TASKS": "4"}, "--mpi=pmi2"),
+        (1, {"OMPI_COMM_WORLD_SIZE": "2"}, "Open MPI's libmpi"),
+        (1, {"PMI_SIZE": "2", "SLURM_STEP_NUM_TASKS": "2"}, "--mpi=pmix"),
+        (4, {"SLURM_STEP_NUM_TASKS": "4"}, None),
+        (1, {}, None),
+        (1, {"SLURM_NTASKS": "4"}, None),
+        (1, {"SLURM_STEP_NUM_TASKS": "1", "SLURM_NTASKS": "4"}, None),
+        (1, {"PMI_SIZE": "1", "SLURM_STEP_NUM_TASKS": "2"}, None),
+        (1, {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PTY_PORT": "4000"}, None),
+    ],
+)
+def test_only_unconnected_tasks_are_refused(size, environment, fix):
+    if fix is None:
+        assert check_launch(size, environment) is None
+    else:
+        with pytest.raises(LaunchError, match=fix):
+            check_launch(size, environment)
