@@ -1,0 +1,52 @@
+# Everything is installed into .venv. docs/install.md describes the targets.
+
+PYTHON ?= python3
+JOBS ?= 2
+BIN := .venv/bin
+STAMPS := .venv/stamps
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --prefer-binary
+PYTEST := $(BIN)/python -m pytest -n $(JOBS) --dist loadfile
+
+.PHONY: run install test test-quick bench lint petsc
+.NOTPARALLEL:
+
+run: install
+	mkdir -p out
+	$(BIN)/mpirun -n 2 $(BIN)/hydra passage configs/tree.toml --plot out/tree.png
+	$(BIN)/hydra validate configs/tree.toml
+
+install: $(STAMPS)/solver
+
+test-quick: $(STAMPS)/extras
+	$(PYTEST) -m "not petsc and not slurm and not slow"
+
+test: test-quick
+	scripts/test-rest $(PYTEST)
+
+# Status 77 means that a system package is missing. The benchmarks then run without PETSc.
+bench: $(STAMPS)/extras
+	scripts/install-petsc || [ $$? = 77 ]
+	$(BIN)/python benchmarks/run.py $(if $(filter-out 0,$(FULL)),--full)
+
+lint: $(STAMPS)/extras
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+petsc: install
+	scripts/install-petsc
+
+# The other programs come with pip, so a creation that failed halfway is tried again.
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "needs Python 3.11 or later: make PYTHON=...")'
+	$(PYTHON) -m venv .venv
+
+$(STAMPS)/solver: pyproject.toml | $(BIN)/pip
+	@echo "Installing HYDRA and its libraries into .venv"
+	$(PIP_INSTALL) --editable '.[mpich]'
+	@mkdir -p $(STAMPS) && touch $@
+
+$(STAMPS)/extras: $(STAMPS)/solver
+	@echo "Installing the test tools, Mt-KaHyPar and Storm into .venv"
+	$(PIP_INSTALL) --editable '.[mpich,dev,hypergraph,peers]'
+	@touch $@
