@@ -1,0 +1,32 @@
+"""Closed forms: the oracle. Nothing here builds a state space or uses the solvers that it is there to check."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from hydra_passage.analytic.feedback import FeedbackTime
+from hydra_passage.analytic.g_queue import g_queue_time
+from hydra_passage.analytic.mg1 import mg1_time
+from hydra_passage.analytic.networks import NoClosedForm, network_time
+from hydra_passage.errors import Place
+from hydra_passage.model.network import Network
+from hydra_passage.model.queues import MG1, FeedbackQueue, GQueue
+from hydra_passage.results.passage_time import PassageTime
+
+__all__ = ["NoClosedForm", "exact"]
+
+FORMULAS: dict[type, Callable[[Any], PassageTime]] = {
+    Network: network_time,
+    MG1: mg1_time,
+    GQueue: g_queue_time,
+    FeedbackQueue: FeedbackTime,
+}
+
+
+def exact(description: Any) -> PassageTime:
+    """The law of a description's passage. Raises NoClosedForm where no formula applies."""
+    if type(description) not in FORMULAS:
+        cause = "closed forms exist only for the queues and networks of TOML files; `hydra passage` solves any model"
+        raise NoClosedForm(cause, Place(description.origin.name))
+    return FORMULAS[type(description)](description)

@@ -1,0 +1,71 @@
+"""The queue with feedback (Lam and Shankar, Response Time Distributions for a Multi-Class Queue with Feedback)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hydra_passage.analytic.laws import METHOD
+from hydra_passage.laplace import series
+from hydra_passage.laplace.euler import THOROUGH
+from hydra_passage.laplace.inverted import Inverted
+from hydra_passage.model.queues import FeedbackQueue
+
+
+class FeedbackTime(Inverted):
+    """By Theorem 1, r rounds have the transform (1 - rho) / D_r(s), with D_r = P_r - the sum of the Q_kr.
+
+    One step of its matrix gives D_(r+1) = D_r + P_r s / mu, which spares that subtraction.
+    """
+
+    def __init__(self, queue: FeedbackQueue) -> None:
+        self._queue, self._idle = queue, 1 - queue.load
+        self._entering = np.array(queue.arrival_rates)[:, None] / queue.service_rate
+        super().__init__(
+            self._theorem_1,
+            self._expanded,
+            density_at_zero=queue.rounds[0] * self._idle * queue.service_rate,
+            tolerance=1e-13,
+            accuracy=4e-16 * (len(queue.rounds) + 4),
+            effort=THOROUGH,
+            method=METHOD,
+        )
+
+    def _step(self, p: np.ndarray, q: np.ndarray, grown: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Equation 8, where `grown` is P s / mu."""
+        return p + grown + (self._queue.loads[0] * p - q[0]), self._entering * p + np.vstack([q[1:], 0 * q[:1]])
+
+    def _theorem_1(self, s: np.ndarray) -> np.ndarray:
+        ones = np.ones(len(s), complex)
+        q, d, scale, total = np.outer(self._queue.loads, ones), self._idle * ones, ones, 0 * ones
+        for chance in self._queue.rounds:
+            # Everything is kept divided by P, which would overflow.
+            grown = s / self._queue.service_rate
+            p, q = self._step(ones, q, grown)
+            q, d, scale = q / p, (d + grown) / p, scale / p
+            total += chance * self._idle * scale / d
+        return total
+
+    def _expanded(self, order: int) -> float:
+        p = np.eye(order + 1)[0]
+        q, d, total = np.outer(self._queue.loads, p), self._idle * p, 0 * p
+        for chance in self._queue.rounds:
+            grown = np.append(0.0, -p[:-1] / self._queue.service_rate)
+            (p, q), d = self._step(p, q, grown), d + grown
+            total += chance * series.reciprocal(d / self._idle)
+        return series.raw_moment(total)
+
+    def var(self) -> float:
+        chances = np.array(self._queue.rounds)
+        means = np.arange(1, len(chances) + 1) / (self._queue.service_rate * self._idle)
+        return float(chances @ (variances(self._queue, len(chances)) + (means - chances @ means) ** 2))
+
+
+def variances(queue: FeedbackQueue, most: int) -> np.ndarray:
+    """Theorem 4: the variance of the time for 1, 2, ..., `most` rounds."""
+    rate, load, arrivals = queue.service_rate, queue.load, np.array(queue.arrival_rates)
+    mean, joint, steps = 1 / (rate * (1 - load)), np.zeros(len(arrivals)), []
+    for done in range(most):
+        steps.append((1 - 2 * load * done) * mean**2 + 2 / rate * joint.sum())
+        entered = arrivals / rate * (done * mean + joint.sum())
+        joint = 2 * queue.loads * mean / (1 - load) + entered + np.append(joint[1:], 0.0)
+    return np.cumsum(steps)

@@ -1,0 +1,122 @@
+"""Laws that the closed forms are assembled from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from hydra_passage.laplace import series
+from hydra_passage.laplace.distributions import resolvent
+from hydra_passage.laplace.euler import THOROUGH, Transform
+from hydra_passage.laplace.inverted import Inverted
+from hydra_passage.results.passage_time import Curves, PassageTime
+
+METHOD = "exact"
+
+
+def inverted(
+    transform: Transform, moments: Callable[[int], np.ndarray], density_at_zero: float, atom: float = 0.0
+) -> PassageTime:
+    """The law of a formula for the transform, and one for the moment series up to an order."""
+    return Inverted(
+        transform,
+        lambda order: series.raw_moment(moments(order)),
+        atom=atom,
+        density_at_zero=density_at_zero,
+        tolerance=1e-13,
+        accuracy=4e-15,
+        effort=THOROUGH,
+        method=METHOD,
+    )
+
+
+class Mixed(PassageTime):
+    """One of several laws, each after its own fixed delay. The weights sum to `reach_probability`."""
+
+    def __init__(
+        self, parts: Sequence[tuple[float, PassageTime]], delays: Sequence[float] = (), method: str = METHOD
+    ) -> None:
+        super().__init__(method)
+        self._parts = [(*part, delay) for part, delay in zip(parts, delays or [0.0] * len(parts), strict=True)]
+        self._never = 0.0
+
+    def reached_with(self, probability: float) -> Mixed:
+        """States that the weights sum to `probability`, and that the passage otherwise never ends."""
+        self.reach_probability, self._never = probability, 1 - probability
+        return self
+
+    def _curves(self, t: np.ndarray) -> Curves:
+        pdf, cdf, sf = sum(weight * np.array(law.curves(t - delay)) for weight, law, delay in self._parts)  # type: ignore[misc]
+        self.error_bound = sum(weight * law.error_bound for weight, law, _ in self._parts)
+        return Curves(pdf, cdf, sf + self._never)
+
+    def _quantile(self, p: float) -> float:
+        if len(self._parts) == 1 and not self._never:
+            _, law, delay = self._parts[0]
+            quantile = delay + float(law.ppf(p)) if p else 0.0
+            self.error_bound = law.error_bound
+            return quantile
+        return super()._quantile(p)
+
+    def _quantile_guess(self, p: float) -> float:
+        return sum(weight * (delay + law.mean()) for weight, law, delay in self._parts) or 1.0
+
+    def _moment(self, order: int) -> float:
+        return sum(
+            weight * math.comb(order, k) * delay ** (order - k) * law.moment(k)
+            for weight, law, delay in self._parts
+            for k in range(0 if delay else order, order + 1)
+        )
+
+    def _lst(self, s: np.ndarray) -> np.ndarray:
+        return np.sum([weight * np.exp(-s * delay) * law.lst(s) for weight, law, delay in self._parts], axis=0)
+
+
+class MatrixExponential(PassageTime):
+    """The density a exp(M t) b, with an atom at zero. Neither a, b nor M off its diagonal has a negative entry.
+
+    exp(M t) is a product of repeated squares and one short Taylor series, none with a negative term, so tails keep
+    their relative accuracy and repeated eigenvalues do no harm.
+    """
+
+    def __init__(self, a: np.ndarray, matrix: np.ndarray, b: np.ndarray, atom: float = 0.0) -> None:
+        super().__init__(METHOD)
+        self._a, self._matrix, self._b, self._atom = a, matrix, b, atom
+        self._later = np.maximum(np.linalg.solve(-matrix, b), 0.0)
+        self._shift = float(-matrix.diagonal().min())
+        self._jumps = matrix + self._shift * np.eye(len(a))
+        self._step = 1 / max(self._shift, float(self._jumps.sum(axis=1).max()))
+        self._squares = [self._advance(np.eye(len(a)), np.full(len(a), self._step))]
+
+    def _advance(self, rows: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """Each row times exp(M t), for its own t of at most one step."""
+        total = term = rows
+        for order in range(1, 21):
+            term = term @ self._jumps * (t[:, None] / order)
+            total = total + term
+        return total * np.exp(-self._shift * t)[:, None]
+
+    def _curves(self, t: np.ndarray) -> Curves:
+        steps, rest = np.divmod(np.minimum(t, self._step * 2.0**200), self._step)
+        rows = self._advance(np.tile(self._a, (len(t), 1)), rest)
+        for digit in range(int(steps.max()).bit_length()):
+            if digit == len(self._squares):
+                square = self._squares[-1] @ self._squares[-1]
+                self._squares.append(np.where(square < 1e-300, 0.0, square))
+            odd = (steps // 2.0**digit) % 2 == 1
+            rows[odd] = rows[odd] @ self._squares[digit]
+        sf = rows @ self._later
+        # Each squaring doubles the relative error.
+        self.error_bound = max(self.error_bound, float((sf * (steps + len(self._a))).max()) * 2**-51)
+        return Curves(rows @ self._b, np.where(t > 0, 1 - sf, self._atom), sf)
+
+    def _moment(self, order: int) -> float:
+        vector = self._later
+        for k in range(1, order + 1):
+            vector = k * np.linalg.solve(-self._matrix, vector)
+        return float(self._a @ vector)
+
+    def _lst(self, s: np.ndarray) -> np.ndarray:
+        return self._atom + resolvent(self._a, self._matrix, self._b, s)

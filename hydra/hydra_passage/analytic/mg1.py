@@ -1,0 +1,182 @@
+"""The M/G/1 queue (Harrison and Knottenbelt, Quantiles of Sojourn Times, section 2).
+
+B is the transform of service and S(s) = (1 - B(s)) / s. The busy period has the transform H(s) = B(u), where
+u = s + lambda (1 - H(s)). Written with S and u, no formula subtracts nearly equal numbers as s nears 0.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hydra_passage.analytic.borel import Borel
+from hydra_passage.analytic.laws import MatrixExponential, Mixed, inverted
+from hydra_passage.analytic.sharing import SharedTime, shared_time_given
+from hydra_passage.errors import RunError
+from hydra_passage.laplace import series
+from hydra_passage.laplace.distributions import density_at_zero, moment_series, survival_transform, transform
+from hydra_passage.model.distributions import (
+    Deterministic,
+    Distribution,
+    Gamma,
+    Mixture,
+    as_phase_type,
+    components,
+    mean,
+)
+from hydra_passage.model.queues import MG1
+from hydra_passage.results.passage_time import PassageTime
+
+
+def mg1_time(queue: MG1) -> PassageTime:
+    arrivals, service = queue.arrival_rate, queue.service
+    if queue.measure == "busy-period" or (queue.discipline, queue.measure) == ("lcfs-pr", "response"):
+        return busy_period(arrivals, service)
+    if queue.discipline == "ps":
+        rate = 1 / mean(service)
+        return SharedTime(arrivals, rate) if queue.demand is None else shared_time_given(arrivals, rate, queue.demand)
+    if queue.discipline == "lcfs-pr":
+        return _interruptions(arrivals, service)
+    if queue.discipline == "fcfs":
+        return fcfs_response(arrivals, service) if queue.measure == "response" else _fcfs(arrivals, service, [])
+    wait = _Wait(arrivals, service, newest_first=True)
+    return wait.then([service] if queue.measure == "response" else [])
+
+
+def fcfs_response(arrivals: float, service: Distribution, earlier: Sequence[float] = ()) -> PassageTime:
+    """The response time, after independent exponential times with the rates `earlier`."""
+    return _fcfs(arrivals, service, [service, *(Gamma(1.0, rate) for rate in earlier)])
+
+
+def _fcfs(arrivals: float, service: Distribution, stages: list[Distribution]) -> PassageTime:
+    """The Pollaczek-Khinchine wait, then `stages`. With phase-type service it is phase-type itself."""
+    laws = [law for stage in (service, *stages) if (law := as_phase_type(stage)) is not None]
+    if len(laws) <= len(stages):
+        return _Wait(arrivals, service, newest_first=False).then(stages)
+    begin, moves, finish = laws[0].arrays()
+    initial, atom = arrivals * np.maximum(np.linalg.solve(-moves.T, begin), 0.0), 1 - arrivals * mean(service)
+    matrix, ending = moves + np.outer(finish, initial), atom * finish
+    for law in laws[1:]:
+        begin, moves, finish = law.arrays()
+        matrix = np.block([[matrix, np.outer(ending, begin)], [np.zeros((len(begin), len(ending))), moves]])
+        initial, ending, atom = np.append(initial, atom * begin), np.append(0 * ending, finish), 0.0
+    return MatrixExponential(initial, matrix, ending, atom)
+
+
+class _Wait:
+    """The time before service begins, without pre-emption."""
+
+    def __init__(self, arrivals: float, service: Distribution, newest_first: bool) -> None:
+        self._arrivals, self._service, self._newest_first = arrivals, service, newest_first
+        self._idle = 1 - arrivals * mean(service)
+
+    def transform(self, s: np.ndarray) -> np.ndarray:
+        if self._newest_first:
+            u = _delay_root(self._arrivals, self._service, s)
+            return self._idle + self._arrivals * survival_transform(self._service, u)
+        return self._idle / (1 - self._arrivals * survival_transform(self._service, s))
+
+    def moments(self, order: int) -> np.ndarray:
+        residual = self._arrivals * moment_series(self._service, order + 1)[1:]
+        if self._newest_first:
+            return np.append(1.0, series.compose(residual, _delay_series(self._arrivals, self._service, order))[1:])
+        return series.reciprocal(np.append(1.0, -residual[1:] / self._idle))
+
+    def then(self, stages: list[Distribution]) -> PassageTime:
+        """The wait and then `stages`. Fixed values of the first stage are delays, so that its atoms are exact."""
+        if not stages:
+            return self._inverted([])
+        leaves = components(stages[0])
+        fixed = [(weight, part.value) for weight, part in leaves if isinstance(part, Deterministic)]
+        spread = [(weight, part) for weight, part in leaves if not isinstance(part, Deterministic)]
+        if not fixed:
+            return self._inverted(stages)
+        rest = self._inverted(stages[1:])
+        parts, delays = [(weight, rest) for weight, _ in fixed], [value for _, value in fixed]
+        if spread:
+            share = sum(weight for weight, _ in spread)
+            law = Mixture(tuple(weight / share for weight, _ in spread), tuple(part for _, part in spread))
+            parts.append((share, self._inverted([law, *stages[1:]])))
+            delays.append(0.0)
+        return Mixed(parts, delays)
+
+    def _inverted(self, stages: list[Distribution]) -> PassageTime:
+        def whole(s: np.ndarray) -> np.ndarray:
+            return math.prod((transform(stage, s) for stage in stages), start=self.transform(s))
+
+        def moments(order: int) -> np.ndarray:
+            total = self.moments(order)
+            for stage in stages:
+                total = series.product(total, moment_series(stage, order))
+            return total
+
+        if stages:
+            return inverted(whole, moments, self._idle * density_at_zero(stages[0]) if len(stages) == 1 else 0.0)
+        return inverted(whole, moments, self._arrivals * (1.0 if self._newest_first else self._idle), self._idle)
+
+
+def busy_period(arrivals: float, service: Distribution) -> PassageTime:
+    """Also the response time under preemptive LCFS."""
+    leaves = {part for _, part in components(service)}
+    if len(leaves) == 1 and isinstance(only := leaves.pop(), Deterministic):
+        return Borel(arrivals * only.value, only.value)
+    return inverted(
+        lambda s: transform(service, _delay_root(arrivals, service, s)),
+        lambda order: series.compose(moment_series(service, order), _delay_series(arrivals, service, order)),
+        density_at_zero(service),
+    )
+
+
+def _interruptions(arrivals: float, service: Distribution) -> PassageTime:
+    """The time spent pre-empted: one busy period for each arrival during the customer's own service."""
+
+    def whole(s: np.ndarray) -> np.ndarray:
+        u = _delay_root(arrivals, service, s)
+        return transform(service, arrivals * u * survival_transform(service, u))
+
+    def moments(order: int) -> np.ndarray:
+        others = _delay_series(arrivals, service, order)
+        others[1] = arrivals * mean(service) * others[1]
+        return series.compose(moment_series(service, order), others)
+
+    # The chances of no arrival and of exactly one are B(lambda) and -lambda B'(lambda).
+    near = transform(service, arrivals * np.array([1, 1 + 1e-6j]))
+    return inverted(whole, moments, -1e6 * near[1].imag * density_at_zero(service), near[0].real)
+
+
+def _delay_root(arrivals: float, service: Distribution, s: np.ndarray) -> np.ndarray:
+    """The one root of u = s + lambda u S(u) with Re u >= Re s, by Newton's method.
+
+    The right side is a contraction of that half plane, so a plain step replaces any Newton step that does not help.
+    """
+
+    def image(u: np.ndarray, s: np.ndarray) -> np.ndarray:
+        return s + arrivals * u * survival_transform(service, u)
+
+    load, roots = arrivals * mean(service), s + arrivals
+    roots = np.where(abs(s) < arrivals * (1 - load) ** 2, s / (1 - load), roots)
+    active = np.flatnonzero(s != 0)
+    for _ in range(1000):
+        u, points = roots[active], s[active]
+        plain, step = image(u, points), 1e-5 * np.minimum(abs(u), 1 / mean(service))
+        above, below = (v * survival_transform(service, v) for v in (u + step, u - step))
+        newton = u - (u - plain) / (1 - arrivals * (above - below) / (2 * step))
+        newton = np.where(newton.real >= points.real, newton, plain)
+        close = abs(u - plain) <= 2e-15 * abs(u)
+        roots[active] = np.where(close | (abs(newton - image(newton, points)) < abs(u - plain)), newton, plain)
+        if not len(active := active[~close]):
+            return roots
+    raise RunError(f"the busy-period equation did not converge at s = {s[active[0]]:.6g}")
+
+
+def _delay_series(arrivals: float, service: Distribution, order: int) -> np.ndarray:
+    """The series of -u(-s). Each pass through its equation makes one more term right."""
+    higher = arrivals * moment_series(service, order)
+    idle, higher[:2] = 1 - higher[1], 0.0
+    root = np.zeros(order + 1)
+    for _ in range(order):
+        root = series.compose(higher, root) / idle
+        root[1] = 1 / idle
+    return root

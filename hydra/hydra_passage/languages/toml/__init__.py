@@ -1,0 +1,60 @@
+"""TOML files. Their `kind` picks a reader, which gives a frozen description, and a builder of its Markov chain."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hydra_passage.errors import InputError
+from hydra_passage.languages.toml.feedback_chain import feedback_chain
+from hydra_passage.languages.toml.network import read_network
+from hydra_passage.languages.toml.queue_chains import g_queue_chain, mg1_chain
+from hydra_passage.languages.toml.queues import read_feedback, read_g_queue, read_mg1
+from hydra_passage.languages.toml.table import Table, document
+from hydra_passage.languages.toml.tagged import network_chain
+from hydra_passage.languages.toml.truncation import Truncated
+from hydra_passage.model.model import Model, Origin
+from hydra_passage.model.network import Network
+from hydra_passage.model.queues import MG1, FeedbackQueue, GQueue
+
+TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class Kind:
+    description: type
+    read: Callable[[Table, Origin], Any]
+    # Takes the description, and the mass that truncating an unbounded queue may lose.
+    chain: Callable[[Any, float], Truncated]
+
+
+KINDS = {
+    "network": Kind(Network, read_network, network_chain),
+    "mg1": Kind(MG1, read_mg1, mg1_chain),
+    "g-queue": Kind(GQueue, read_g_queue, g_queue_chain),
+    "feedback": Kind(FeedbackQueue, read_feedback, feedback_chain),
+}
+
+
+def read(origin: Origin, path: Path | None = None) -> Any:
+    top = document(origin)
+    return KINDS[top.choice("kind", KINDS)].read(top, origin)
+
+
+def to_chain(description: Any, tolerance: float = TOLERANCE) -> Truncated:
+    """The Markov chain of a description, with unbounded queues cut where they lose a mass within `tolerance`."""
+    kind = next(kind for kind in KINDS.values() if isinstance(description, kind.description))
+    return kind.chain(description, tolerance)
+
+
+def to_model(description: Any) -> Model:
+    chain = to_chain(description)
+    if chain.atom:
+        raise InputError(
+            f"this time is 0 with probability {chain.atom:.6g}, which a chain alone cannot express; "
+            "use `hydra exact` or `hydra passage` on the TOML file",
+            description.place,
+        )
+    return chain.model

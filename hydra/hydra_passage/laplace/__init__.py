@@ -1,0 +1,1 @@
+"""Distributions as Laplace transforms, and the numerical inversion of transforms."""

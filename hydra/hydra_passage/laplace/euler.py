@@ -1,0 +1,190 @@
+"""Fourier-series inversion of Laplace transforms, with Euler summation.
+
+The trapezoidal rule on the line Re s = a gives, for a half period H and z = exp(i pi t / H),
+
+    f(t) = exp(a t) / H * Re(F(a) / 2 + sum over k >= 1 of F(a + i pi k / H) z^k) - exp(-2 a H) f(t + 2 H) - ...
+
+(Abate and Whitt, Numerical Inversion of Laplace Transforms of Probability Distributions, 1995). They take H = t. Here
+all times in (T / 2, T], for a power of two T, share one line, so a curve and its quantiles need few points.
+
+The series is summed in three ways, and each time takes the one that has settled best:
+
+- Euler's transformation at z, which needs the fewest terms where f is smooth everywhere;
+- a smooth cut-off, the limit of binomial averaging, which converges quickly at any distance from a kink or jump;
+- Richardson's extrapolation of that cut-off, for a time that lies exactly on a kink.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import comb, erfc
+
+from hydra_passage.errors import RunError
+from hydra_passage.progress import log
+
+Transform = Callable[[np.ndarray], np.ndarray]
+
+ROUNDING = 4e-16
+_EULER_ORDER = 14
+_BLOCK = 1 << 20
+# Outside these times, the points of the line or their squares would not be finite numbers.
+_EARLIEST, _LATEST = 1e-140, 1e140
+
+
+class Effort(NamedTuple):
+    """The half period in units of T, and the first and the greatest number of terms on a line."""
+
+    stretch: int
+    first_terms: int
+    most_terms: int
+
+
+# For a transform that costs a linear solve at each point.
+FRUGAL = Effort(1, 48, 1536)
+# For a formula. The longer period amplifies rounding less, which leaves about 13 digits.
+THOROUGH = Effort(4, 384, 24576)
+
+
+class Inverse(NamedTuple):
+    """Values at times, an estimate of their absolute errors, and whether each met the tolerance."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    settled: np.ndarray
+
+
+class Inverter:
+    """Inverts the transform of one function, or of several at once, and remembers every value of the transform.
+
+    `transform` maps a vector of complex points to a vector, or to a matrix with one column for each function.
+    `tolerance` is absolute for a function of size 1 or less, and relative for a larger one. `accuracy` is the relative
+    error of the transform's values, which limits what any number of terms can reach.
+    """
+
+    def __init__(
+        self, transform: Transform, tolerance: float = 1e-10, accuracy: float = ROUNDING, effort: Effort = FRUGAL
+    ) -> None:
+        self._transform, self._accuracy, self._effort = transform, max(accuracy, ROUNDING), effort
+        # The damping 2 a H balances aliasing, exp(-2 a H), against the amplified errors of the transform.
+        best = -math.log(self._accuracy) / (1 + 0.5 / effort.stretch)
+        self._damping = min(best, max(math.log(4 / tolerance), 20.0))
+        self.tolerance = max(tolerance, math.exp(-self._damping))
+        self._lines: dict[int, np.ndarray] = {}
+        self._warned = False
+
+    @property
+    def points(self) -> int:
+        """The number of points at which the transform has been evaluated."""
+        return sum(map(len, self._lines.values()))
+
+    @staticmethod
+    def window(t: np.ndarray) -> np.ndarray:
+        """The power of two T whose line serves each time."""
+        return 2.0 ** np.ceil(np.log2(np.clip(t, _EARLIEST, _LATEST)))
+
+    def __call__(self, t: np.ndarray) -> Inverse:
+        """The functions at a non-empty vector of times t > 0: one row a time, and one column a function."""
+        inverse = self.invert(t, lambda s, values, window: values)
+        self.warn(t, inverse)
+        return inverse
+
+    def invert(self, t: np.ndarray, derive: Callable[[np.ndarray, np.ndarray, float], np.ndarray]) -> Inverse:
+        """Inverts derive(s, the transform's columns at s, T), whose columns are the transforms of related functions."""
+        t = np.clip(t, _EARLIEST, _LATEST)
+        windows = np.log2(self.window(t)).round().astype(int)
+        terms, settled = self._effort.first_terms, np.zeros(len(t), bool)
+        values = errors = np.zeros(0)
+        while not settled.all() and terms <= self._effort.most_terms:
+            wanted = np.unique(windows[~settled]).tolist()
+            self._extend(wanted, terms)
+            for window in wanted:
+                series = derive(self._line(window, 0, terms), self._lines[window][:terms], 2.0**window)
+                if not values.size:
+                    values, errors = np.zeros((2, len(t), series.shape[1]))
+                here = np.flatnonzero(~settled & (windows == window))
+                for rows in np.array_split(here, math.ceil(len(here) * terms / _BLOCK)):
+                    values[rows], errors[rows], settled[rows] = self._sum(series, t[rows] / 2.0**window, 2.0**window)
+            terms *= 2
+        return Inverse(values, errors, settled)
+
+    def warn(self, t: np.ndarray, inverse: Inverse) -> None:
+        """Says, once, that a time has missed both the tolerance and eight digits."""
+        errors = np.where(inverse.settled, 0.0, inverse.errors.max(axis=1))
+        if errors.max() > max(self.tolerance, 1e-8) and not self._warned:
+            self._warned = True
+            log.warning(
+                "transform inversion converges slowly at t = %.6g, which is near a kink, a jump or an atom; "
+                "the error there is about %.1g",
+                t[errors.argmax()],
+                errors.max(),
+            )
+
+    def _line(self, window: int, first: int, last: int) -> np.ndarray:
+        return (self._damping / 2 + 1j * math.pi * np.arange(first, last)) / (self._effort.stretch * 2.0**window)
+
+    def _extend(self, windows: list[int], terms: int) -> None:
+        """Evaluates, in one batch, what these lines lack of `terms` points."""
+        missing = {window: self._line(window, len(self._lines.get(window, ())), terms) for window in windows}
+        points = np.concatenate(list(missing.values()))
+        if not len(points):
+            return
+        values = np.asarray(self._transform(points), complex).reshape(len(points), -1)
+        if not np.isfinite(values).all():
+            raise RunError(f"the transform is not finite at s = {points[~np.isfinite(values).all(axis=1)][0]:.6g}")
+        parts = np.split(values, np.cumsum([len(line) for line in missing.values()])[:-1])
+        for window, part in zip(windows, parts, strict=True):
+            self._lines[window] = np.concatenate([self._lines.get(window, part[:0]), part])
+
+    def _sum(self, series: np.ndarray, fraction: np.ndarray, window: float) -> Inverse:
+        """Sums one line's series at the times `fraction` * `window`."""
+        stretch, terms = self._effort.stretch, len(series)
+        series = np.concatenate([series[:1] / 2, series[1:]]) / (stretch * window)
+        angles = math.pi * fraction / stretch
+        powers = _powers(angles, terms)
+        growth = np.exp(self._damping * fraction / (2 * stretch))[:, None]
+
+        def cut_off(*lengths: float) -> list[np.ndarray]:
+            shares = np.arange(terms) / (terms * np.array(lengths)[:, None])
+            weighted = erfc(11.4 * (shares - 0.5))[:, :, None] / 2 * series
+            return list((powers @ weighted).real * growth)
+
+        def extrapolate(fine: np.ndarray, middle: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+            # On a kink the error of the cut-off is a series in the odd powers of 1 / terms.
+            return (16 * fine - 10 * middle + coarse) / 7
+
+        full, most, half, quarter, *shorter = cut_off(1, 0.85, 0.5, 0.25, 0.75, 0.375, 0.1875)
+        ways = [(full, most, shorter[0])]
+        ways.append((extrapolate(full, half, quarter), extrapolate(*shorter), 2 * full - half))
+        if stretch == 1:
+            first, second, third = (
+                _euler(series[:length], powers[:, :length]) * growth for length in (terms, terms - 5, terms * 3 // 4)
+            )
+            ways.append((first, second, third))
+        values = np.array([way[0] for way in ways])
+        changes = np.array([np.maximum(abs(way[0] - way[1]), abs(way[0] - way[2])) for way in ways])
+        best = changes.argmin(axis=0)[None]
+        value, change = np.take_along_axis(values, best, 0)[0], np.take_along_axis(changes, best, 0)[0]
+        noise = 2 * self._accuracy * growth * np.linalg.norm(series, axis=0)
+        size = np.maximum(abs(value), 1.0)
+        settled = (change <= np.maximum(self.tolerance * size, 4 * noise)).all(axis=1)
+        return Inverse(value, change + noise + math.exp(-self._damping) * size, settled)
+
+
+def _powers(angles: np.ndarray, terms: int) -> np.ndarray:
+    """exp(i k angle) for k below `terms`, as products from two short tables."""
+    width = math.isqrt(terms) + 1
+    low, high = (np.exp(1j * np.outer(angles, np.arange(width) * step)) for step in (1, width))
+    return (high[:, :, None] * low[:, None, :]).reshape(len(angles), -1)[:, :terms]
+
+
+def _euler(series: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """The last partial sums, averaged with the coefficients of ((x - z) / (1 - z))^order: binomial ones at z = -1."""
+    z, j = powers[:, 1:2], np.arange(_EULER_ORDER + 1)
+    weights = comb(_EULER_ORDER, j) * (-z) ** (_EULER_ORDER - j) / (1 - z) ** _EULER_ORDER
+    kept = powers.copy()
+    kept[:, -_EULER_ORDER:] *= np.cumsum(weights[:, :0:-1], axis=1)[:, ::-1]
+    return (kept @ series).real
