@@ -48,6 +48,7 @@ class Transition:
 
     For an immediate or a semi-Markov transition `rate` is the weight. Immediate transitions pre-empt timed ones, and
     within each class only the highest enabled `priority` fires. `name` is the action, and need not be unique.
+    A semi-Markov transition has a `sojourn`: the transform of the time that it takes, as `model.sojourn` builds it.
     """
 
     name: str
@@ -57,6 +58,7 @@ class Transition:
     place: Place | None = None
     immediate: bool = False
     priority: int = 0
+    sojourn: Expr | None = None
 
 
 @dataclass(frozen=True)
@@ -125,11 +127,14 @@ class SolverHints:
 class Listing:
     """A chain given state by state: the variables' values (one row a state), and the off-diagonal rates.
 
-    The first variable is the state's index.
+    The first variable is the state's index. For a semi-Markov chain `rates` holds the jump probabilities, with their
+    diagonal, and its entry k takes the time sojourns[sojourn_of[k]].
     """
 
     values: np.ndarray
     rates: csr_array
+    sojourns: tuple[Expr, ...] = ()
+    sojourn_of: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +155,12 @@ class Model:
     log_stationary: Callable[[np.ndarray], np.ndarray] | None = None
     # Replaces `transitions` for an explicit chain.
     listing: Listing | None = None
+    # Whether weights stand in the place of rates. It follows from the transitions, where the model has any.
+    semi_markov: bool = False
+
+    def __post_init__(self) -> None:
+        if any(leaf.sojourn is not None for action in self.transitions for leaf in leaves(action)):
+            object.__setattr__(self, "semi_markov", True)
 
     def __repr__(self) -> str:
         return f"<Model {self.origin.name}: {len(self.variables)} variables, {len(self.transitions)} transitions>"
