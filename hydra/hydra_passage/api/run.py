@@ -22,6 +22,7 @@ from hydra_passage.parallel import team_of
 from hydra_passage.resources import peak_memory
 from hydra_passage.sparse.rows import Rows
 from hydra_passage.statespace import Chain, generate
+from hydra_passage.statespace.generator import require_markov
 
 if TYPE_CHECKING:
     from hydra_partition import Pattern
@@ -38,6 +39,7 @@ class RunOptions(TypedDict, total=False):
     partitioner: str | None
     threads: int | None
     max_states: int | None
+    group_size: int | None
     checkpoint: str | os.PathLike[str] | None
     checkpoint_every: float
     comm: Any
@@ -56,11 +58,11 @@ class Run:
         self._began = time.perf_counter()
         self.seconds: dict[str, float] = {}
         self.team = team_of(options.get("comm"))
-        threads, self._most_states = options.get("threads"), options.get("max_states")
+        threads, self.max_states = options.get("threads"), options.get("max_states")
         self._folder, self._every = options.get("checkpoint"), options.get("checkpoint_every", 300.0)
-        self.partitioner = options.get("partitioner")
+        self.partitioner, self.group_size = options.get("partitioner"), options.get("group_size")
         with self.team.together():
-            for name, count in (("threads", threads), ("max_states", self._most_states)):
+            for name, count in (("threads", threads), ("max_states", self.max_states), ("group_size", self.group_size)):
                 if count is not None and count < 1:
                     raise InputError(f"{name} must be at least 1, not {count}")
             if not 0 <= self._every < math.inf:
@@ -100,18 +102,19 @@ class Run:
     def chain(self, loaded: Any, model: Model | None = None) -> Chain:
         """The chain of a loaded model: read from its file or the checkpoint, or else generated."""
         model = model or model_of(loaded)
+        require_markov(model, self.team)
         with self.timed("generate"):
             if is_stored(loaded):
                 return loaded.chain(self.team, model)
             if self.checkpoint is None:
-                return generate(model, self.team, self._most_states)
+                return generate(model, self.team, self.max_states)
             from hydra_passage.store.chain_file import StoredChain, write_chain
 
             chain = self.checkpoint.recover(
                 "chain", lambda path: StoredChain.open(path, self.team).chain(self.team, model)
             )
             if chain is None:
-                chain = generate(model, self.team, self._most_states)
+                chain = generate(model, self.team, self.max_states)
                 write_chain(self.checkpoint.folder / "chain.h5", chain)
             return chain
 

@@ -31,7 +31,7 @@ class Watch(NamedTuple):
 
 
 class Front(NamedTuple):
-    """How far the mass has spread. Chunk c reads the chunks span[c, 0] to span[c, 1], and sleeps until one holds any."""
+    """How far the mass has spread. Chunk c reads chunks span[c, 0] to span[c, 1], and sleeps until one holds any."""
 
     span: np.ndarray
     holds: np.ndarray

@@ -27,7 +27,7 @@ def duration(seconds: float) -> str:
 def worth_inverting(
     hops: float, series: HopSeries, plan: Callable[[float], Elimination | None], tolerance: float
 ) -> bool:
-    """Whether inversion beats a series of `hops` terms. `plan` finds an elimination within a number of multiplications."""
+    """Whether inversion beats a series of `hops` terms. `plan` finds an elimination of at most some work."""
     seconds = hops * series.seconds_a_hop
     if hops > MOST_HOPS:
         return plan(MOST_WORK / 30) is not None

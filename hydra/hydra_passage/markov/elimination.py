@@ -29,7 +29,7 @@ class Fill(NamedTuple):
 
 @kernel
 def _climb(indptr: np.ndarray, earlier: np.ndarray, cursor: np.ndarray, later: np.ndarray, most: float) -> float:
-    """Walks the elimination tree to count the fill in `cursor`, and to list it if `later` has room. Returns the work."""
+    """Walks the elimination tree to count the fill in `cursor`, and list it if `later` has room. Returns the work."""
     n = len(indptr) - 1
     parent, seen, work = np.full(n, -1, np.int32), np.full(n, -1, np.int32), 0.0
     for i in range(n):

@@ -56,7 +56,7 @@ class Refinement:
     residual: float = math.inf
 
     def solve(self, x: np.ndarray, keeper: Keeper = NO_KEEPER) -> None:
-        """Improves x in place until it converges. A round depends on x alone, so a resumed solve takes the same path."""
+        """Improves x in place until it converges. A round depends on x alone, so a resumed solve follows suit."""
         name = f"weights-{self.method}"
         if (saved := keeper.restore(name, len(x))) is not None:
             x[:], self.iterations = saved.vector, int(saved.common[0])
@@ -131,7 +131,7 @@ class Refinement:
         return 1 / np.maximum(np.maximum(x, x + defect), floor)
 
     def _residual(self, x: np.ndarray, defect: np.ndarray, weight: np.ndarray | None) -> float:
-        """With a supply, x is exact for a supply that differs by this share. Otherwise, the share of x out of balance."""
+        """With a supply, x is exact for a supply that differs by this share. With none, the share out of balance."""
         if weight is not None:
             return float(self.team.max(np.abs(defect * weight).max(initial=0)))
         off, mass, off_flow, flow = self.team.sum(np.array(_norms(defect, x, self.exit_rates)))

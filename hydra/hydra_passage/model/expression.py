@@ -90,11 +90,8 @@ _FUNCTIONS: dict[str, Callable[..., float]] = {
     "ceil": math.ceil,
     "trunc": math.trunc,
     "round": _round,
-    **{
-        name: getattr(math, name)
-        for name in ("sqrt", "exp", "log", "log2", "log10", "lgamma", "erf")
-        + ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
-    },
+    **{name: getattr(math, name) for name in ("sqrt", "exp", "log", "log2", "log10", "lgamma", "erf")},
+    **{name: getattr(math, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")},
 }
 OPERATIONS = tuple(_FUNCTIONS)
 _CONDITIONS = {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not"}

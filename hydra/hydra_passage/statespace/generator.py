@@ -9,6 +9,7 @@ import numpy as np
 from numba import uint32, uint64
 
 from hydra_passage import progress
+from hydra_passage.errors import InputError, Place
 from hydra_passage.jit import bare_kernel
 from hydra_passage.model.model import Listing, Model
 from hydra_passage.parallel import Team
@@ -26,8 +27,17 @@ from hydra_passage.statespace.vanishing import Resolver
 _BATCH = 1 << 13
 
 
+def require_markov(model: Model, team: Team) -> None:
+    """A semi-Markov model's weights must never be taken for rates."""
+    if model.semi_markov:
+        cause = "this command needs a Markov chain, and the model is semi-Markov"
+        others = "passage, simulate, steady, transient, info, generate and validate take it"
+        raise team.failing(InputError(f"{cause}; {others}", Place(model.origin.name)))
+
+
 def generate(model: Model, team: Team, most_states: int | None = None) -> Chain:
     """The chain of the reachable tangible states, or of all the states of an explicit chain."""
+    require_markov(model, team)
     if model.listing is not None:
         return _from_listing(model, model.listing, team)
     expander, states = explore(model, team, most_states)

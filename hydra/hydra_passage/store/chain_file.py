@@ -24,7 +24,7 @@ CHAIN_FILE = Format("hydra-chain", 1)
 _VECTORS = ("exit_rates", "arrive", "lose", "start")
 
 
-def _matrix_datasets(group: str, matrix: Rows, diagonal: np.ndarray | None = None) -> dict[str, np.ndarray | Column]:
+def matrix_datasets(group: str, matrix: Rows, diagonal: np.ndarray | None = None) -> dict[str, np.ndarray | Column]:
     """Compressed rows with global indices. `diagonal` holds codes for one more entry at the end of each row."""
     team, extra = matrix.team, int(diagonal is not None)
     indptr = matrix.indptr + extra * np.arange(matrix.count + 1)
@@ -58,7 +58,7 @@ def _passage_datasets(passage: Passage, facts: Mapping[str, Any]) -> dict[str, n
     about = {"rate": passage.rate, "lost_at_start": passage.lost_at_start, "facts": dict(facts)}
     return {
         "passage/about": as_json(inflow.team, about),
-        **_matrix_datasets("passage", inflow, diagonal),
+        **matrix_datasets("passage", inflow, diagonal),
         "passage/values": np.concatenate([inflow.values / passage.rate, book.values]),
         "passage/rates": np.concatenate([inflow.values, np.zeros(len(book.values))]),
         "passage/rate": from_first_rank(inflow.team, np.array([passage.rate])),
@@ -67,14 +67,14 @@ def _passage_datasets(passage: Passage, facts: Mapping[str, Any]) -> dict[str, n
     }
 
 
-def _chain_datasets(chain: Chain) -> dict[str, np.ndarray | Column]:
+def chain_datasets(chain: Chain) -> dict[str, np.ndarray | Column]:
     team, model = chain.team, chain.model
     origin = asdict(replace(model.origin, constants=dict(model.origin.constants)))
     return {
         "model": as_json(team, {**origin, "variables": [astuple(variable) for variable in model.variables]}),
         "chain/layout": from_first_rank(team, np.array([field.astype(np.int64) for field in chain.layout]).T),
         "chain/states": chain.states,
-        **_matrix_datasets("chain", chain.rates),
+        **matrix_datasets("chain", chain.rates),
         "chain/values": chain.rates.values,
         "chain/start_states": chain.start_rows.astype(np.int64) + chain.rates.first,
         "chain/start_weights": chain.start_weights,
@@ -85,14 +85,14 @@ def write_chain(
     path: Path, chain: Chain, passage: tuple[Passage, np.ndarray] | None = None, facts: Mapping[str, Any] | None = None
 ) -> None:
     """Stores the chain, and a passage with the mask of its states and its facts, if there is one."""
-    datasets = _chain_datasets(chain)
+    datasets = chain_datasets(chain)
     if passage is not None:
         datasets |= _passage_datasets(passage[0], facts or {})
         datasets["passage/states"] = np.flatnonzero(passage[1]) + chain.rates.first
     write(chain.team, path, CHAIN_FILE, datasets)
 
 
-def _read_matrix(file: Reader, group: str, table: str, size: int, has_diagonal: bool) -> Rows:
+def read_matrix(file: Reader, group: str, table: str, size: int, has_diagonal: bool) -> Rows:
     """This rank's even share of the rows. Every index is checked, as the kernels check none."""
     team = file.team
     first, last = map(int, even_offsets(team, size)[team.rank : team.rank + 2])
@@ -125,7 +125,7 @@ def read_passage(team: Team, path: Path) -> tuple[Passage, dict[str, Any]]:
     """The passage in a file, and its facts."""
     with Reader(team, path, CHAIN_FILE) as file:
         about = file.json("passage/about")
-        inflow = _read_matrix(file, "passage", "rates", file.length("passage/start"), has_diagonal=True)
+        inflow = read_matrix(file, "passage", "rates", file.length("passage/start"), has_diagonal=True)
         span = inflow.first, inflow.first + inflow.count
         exit_rates, arrive, lose, start = vectors = [file.rows(f"passage/{name}", *span, "f8") for name in _VECTORS]
         sound = all(vector.ndim == 1 and np.all(np.isfinite(vector) & (vector >= 0)) for vector in vectors)
@@ -143,6 +143,7 @@ class StoredChain:
     variables: tuple[Variable, ...]
     # The facts of the stored passage, if there is one.
     passage_facts: dict[str, Any] | None
+    semi_markov: bool = False
 
     @classmethod
     def open(cls, path: Path, team: Team) -> StoredChain:
@@ -150,15 +151,17 @@ class StoredChain:
             about = file.json("model")
             variables = tuple(Variable(*fields) for fields in about.pop("variables"))
             facts = file.json("passage/about")["facts"] if file.has("passage/about") else None
-        return cls(path, Origin(**about), variables, facts)
+            semi_markov = file.has("laws")
+        return cls(path, Origin(**about), variables, facts, semi_markov)
 
     @cached_property
     def model(self) -> Model:
-        return restore(self.origin, self.variables)
+        model = restore(self.origin, self.variables)
+        return replace(model, semi_markov=True) if self.semi_markov else model
 
     def chain(self, team: Team, model: Model | None = None) -> Chain:
         with Reader(team, self.path, CHAIN_FILE) as file:
-            rates = _read_matrix(file, "chain", "values", file.length("chain/states"), has_diagonal=False)
+            rates = read_matrix(file, "chain", "values", file.length("chain/states"), has_diagonal=False)
             states = file.rows("chain/states", rates.first, rates.first + rates.count, "u8")
             fields = file.whole("chain/layout", "i8").T.copy()
             fits = fields.shape == (5, len(self.variables)) and states.ndim == 2 and fields[:3].min(initial=0) >= 0

@@ -35,7 +35,7 @@ class Checkpoint(Keeper):
     def __init__(self, team: Team, folder: Path, every: float, identity: Mapping[str, Any]) -> None:
         self.team, self.folder, self._every = team, folder, every
         self._lock: IO[str] | None = None
-        self._last_save, self._signalled, self._closed = time.monotonic(), False, False
+        self._last_save, self.signalled, self._closed = time.monotonic(), False, False
         record, known = folder / "checkpoint.json", False
         try:
             with team.together(), writing(folder):
@@ -117,7 +117,7 @@ class Checkpoint(Keeper):
             return
 
         def note(*_: object) -> None:
-            self._signalled = True
+            self.signalled = True
 
         before = [signal.signal(number, note) for number in STOP_SIGNALS]
         try:
@@ -125,12 +125,12 @@ class Checkpoint(Keeper):
         finally:
             for number, handler in zip(STOP_SIGNALS, before, strict=True):
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        self._stop_if(self.team.any(self._signalled))
+        self._stop_if(self.team.any(self.signalled))
 
     def offer(self, name: str, snapshot: Callable[[], Snapshot], final: bool = False) -> None:
         if self._closed:
             return
-        due, stop = self.team.max([time.monotonic() - self._last_save >= self._every, self._signalled])
+        due, stop = self.team.max([time.monotonic() - self._last_save >= self._every, self.signalled])
         if due or stop or final:
             vector, common = snapshot()
             path = self.folder / f"{name}.h5"
