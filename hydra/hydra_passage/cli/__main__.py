@@ -1,0 +1,5 @@
+import sys
+
+from hydra_passage.cli import main
+
+sys.exit(main())

@@ -1,0 +1,129 @@
+"""The flags that commands share. Those that are keywords reach the library under their own name, through `keywords`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+from hydra_passage.cli import values
+from hydra_passage.results.requirements import Requirement
+
+
+class Flag:
+    """`read` converts the text, or raises InputError. `settings` are argparse's. An absent flag's value is None."""
+
+    def __init__(
+        self,
+        names: str,
+        metavar: str | None,
+        help: str,
+        read: Callable[[str], Any] | None = None,
+        *,
+        section: str = "question",
+        keyword: bool = True,
+        **settings: Any,
+    ) -> None:
+        self.names, self.help, self.read, self.section, self.keyword = names.split(), help, read, section, keyword
+        self.key: str = settings.get("dest", self.names[-1].lstrip("-").replace("-", "_"))
+        self.settings = {"metavar": metavar, **settings} if metavar else {"action": "store_true", **settings}
+
+
+def keywords(args: Namespace) -> dict[str, Any]:
+    """The keyword arguments that the command line gives to the command's function."""
+    given = {flag.key: getattr(args, flag.key) for flag in args.command.flags if flag.keyword}
+    if getattr(args, "compat", None) and given["weighting"] is None:
+        given["weighting"] = "embedded"
+    return {key: value for key, value in given.items() if value is not None}
+
+
+def _group(section: str, *flags: Flag, keyword: bool = True) -> tuple[Flag, ...]:
+    for flag in flags:
+        flag.section, flag.keyword = section, keyword and flag.keyword
+    return flags
+
+
+MODEL = _group(
+    "model",
+    Flag("model", "MODEL", "a model file, or a stored chain (.h5)", values.path),
+    Flag("-c --constant", "NAME=VALUE", "set a constant; a list 6,10,16 or a range 2:10:2 sweeps it", action="append"),
+    Flag("--language", "NAME", "the model's language, where its suffix does not tell"),
+    keyword=False,
+)
+
+SOURCE = Flag("--source", "EXPR", "the states in which the passage starts; init is the initial state")
+TARGET = Flag("--target", "EXPR", "the states in which it ends")
+EXCLUDE = Flag("--exclude", "EXPR", "the states that a path must not meet")
+WEIGHTING = Flag("--weighting", "NAME", "of the source states: stationary, embedded, entry or uniform")
+# What says which passage is meant.
+PASSAGE = (SOURCE, TARGET, EXCLUDE, WEIGHTING)
+COMPAT = Flag(
+    "--compat",
+    "hydra-0.9",
+    "embedded weights, and the result files of HYDRA 0.9",
+    values.choice("version", "hydra-0.9"),
+    keyword=False,
+)
+
+TIMES = Flag("--times", "LIST", "1,2,5 or START:STOP:STEP, which includes its end", values.times)
+QUANTILES = Flag(
+    "--quantiles",
+    "LIST",
+    "probabilities, or none (default 0.5,0.9,0.95,0.99)",
+    values.quantiles,
+    keyword=False,
+    default=(0.5, 0.9, 0.95, 0.99),
+)
+MOMENTS = Flag(
+    "--moments", "N", "how many raw moments (default 2)", values.whole(0, values.MOST_MOMENTS), keyword=False, default=2
+)
+REQUIRE = Flag(
+    "--require",
+    "TEST",
+    "exit 1 unless it holds: 'p95 <= 8', 'mean < 3', 'cdf(5) >= 0.9'; repeats",
+    Requirement.parse,
+    keyword=False,
+    action="append",
+)
+# What `command.distribution` reports of a passage time.
+DISTRIBUTION = (TIMES, QUANTILES, MOMENTS, REQUIRE)
+
+TOLERANCE, METHOD, NO_PRUNE, ENGINE, PARTITIONER, MAX_STATES = _group(
+    "method",
+    Flag("--tolerance", "X", "the bound on the absolute error (default 1e-10)", values.number),
+    Flag("--method", "NAME", "auto (default), uniformization, euler or laguerre"),
+    Flag("--no-prune", None, "keep every state in P'", dest="prune", action="store_false"),
+    Flag("--engine", "NAME", "native (default) or petsc"),
+    Flag("--partitioner", "NAME", "metis (default), hypergraph, linear or random"),
+    Flag("--max-states", "N", "stop if the model has more states than this", values.whole(1)),
+)
+SAMPLES, SEED = _group(
+    "method",
+    Flag("--samples", "N", "how many passages a simulation draws", values.whole(1)),
+    Flag("--seed", "S", "the seed of its random numbers", values.whole(0)),
+)
+RANKS, THREADS, GROUP_SIZE, CHECKPOINT, CHECKPOINT_EVERY = _group(
+    "running",
+    Flag("--ranks", "N", "start this many MPI ranks; not needed under mpirun or srun", values.whole(1), keyword=False),
+    Flag("--threads", "N", "for each rank (default: its share of the cores)", values.whole(1, 4096)),
+    Flag(
+        "--group-size", "N", "ranks that share one matrix in inversion (default: the fewest it fits)", values.whole(1)
+    ),
+    Flag("--checkpoint", "DIR", "save progress there, and resume from it", values.path),
+    Flag("--checkpoint-every", "SECONDS", "the time between saves (default 300)", values.number),
+)
+# The library's `RunOptions`, and --ranks.
+RUN = (ENGINE, PARTITIONER, MAX_STATES, RANKS, THREADS, CHECKPOINT, CHECKPOINT_EVERY)
+
+JSON, QUIET, OUT, PLOT, CASE, GATHER = _group(
+    "output",
+    Flag("--json", None, "print one JSON object in place of the tables"),
+    Flag("--quiet", None, "show no progress and no remarks"),
+    Flag("--out", "DIR", "write the result there, as JSON and CSV", values.path),
+    Flag("--plot", "FILE", "draw the result: .png, .svg or .pdf", values.path),
+    Flag("--case", "K", "run only case K of a sweep, counted from 0", values.whole(0)),
+    Flag("--gather", None, "report a sweep from the cases that --case has left in --out"),
+    keyword=False,
+)
+# Every command that takes a MODEL has these. Add PLOT where `results.plots` can draw the result.
+OUTPUT = (JSON, QUIET, OUT, CASE, GATHER)

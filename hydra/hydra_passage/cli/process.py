@@ -1,0 +1,156 @@
+"""The life of the process: its ranks, its messages, and how each kind of failure ends it."""
+
+from __future__ import annotations
+
+import gc
+import os
+import shutil
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from hydra_passage.cli import signals
+from hydra_passage.cli.parser import Answered, parse
+from hydra_passage.errors import HydraError, InputError, RunError, Stopped
+from hydra_passage.results.text import complain, say
+
+if TYPE_CHECKING:
+    from hydra_passage.parallel import Team
+
+_INTERRUPTED = 130
+# How long a rank that has failed waits to see whether all the others fail too.
+_SECONDS_TO_MEET = 2.0
+
+
+def run(words: Sequence[str]) -> int:
+    team, side = None, None
+    try:
+        try:
+            parsed: Namespace | InputError = parse(words)
+        except Answered as answer:
+            if all(os.environ.get(name, "0") == "0" for name in ("PMI_RANK", "PMIX_RANK")):
+                say(answer.text)
+            return 0
+        except InputError as error:
+            parsed = error
+        team = _team()
+        # Failures and signals are announced here, whatever the ranks are doing on their own communicator.
+        side = team.comm.Dup() if team.size > 1 else None
+        if isinstance(parsed, InputError):
+            raise team.failing(parsed)
+        _start_ranks(getattr(parsed, "ranks", None), team, words)
+        _carry_out(parsed, team, side)
+        return 0
+    except (Exception, KeyboardInterrupt) as error:
+        return _fail(error, team, side)
+    finally:
+        # Spares the interpreter a search of numba's many objects for cycles as it exits.
+        gc.freeze()
+
+
+def _team() -> Team:
+    from hydra_launch import check_launch
+
+    from hydra_passage.parallel import team_of
+
+    team = team_of()
+    check_launch(team.size)
+    return team
+
+
+def _start_ranks(ranks: int | None, team: Team, words: Sequence[str]) -> None:
+    """Replaces this process with mpirun, unless there are `ranks` ranks already."""
+    from hydra_launch import mpirun_command
+
+    if ranks is None or ranks == team.size:
+        return
+    if team.comm is not None:
+        raise team.failing(InputError(f"--ranks is {ranks}, but the launcher started {team.size}; leave out --ranks"))
+    kept = [word for before, word in zip(["", *words], words, strict=False) if "--ranks" not in (before, word[:7])]
+    command = mpirun_command(ranks, [sys.executable, "-P", "-m", __package__, *kept])
+    if sys.stderr.isatty():
+        # The ranks write to pipes, and could not tell that a terminal is at the far end.
+        os.environ.setdefault("TTY_COMPATIBLE", "1")
+        os.environ.setdefault("COLUMNS", str(shutil.get_terminal_size().columns))
+    if signals.arrived():
+        raise Stopped("stopped by a signal before any work; the same command starts it again")
+    os.execv(command[0], command)
+
+
+def _carry_out(args: Namespace, team: Team, side: Any) -> None:
+    from hydra_passage.results.displays import remarks_and_progress
+
+    if side is not None:
+        from mpi4py import MPI
+
+        side = side if MPI.Query_thread() == MPI.THREAD_MULTIPLE else None
+    silent = team.rank > 0 or getattr(args, "quiet", False)
+    with signals.Watcher(side, lambda: _stop_now(args, team)), remarks_and_progress(silent):
+        args.command.run(args, team)
+
+
+def _stop_now(args: Namespace, team: Team) -> NoReturn:
+    """Ends the process from the watching thread. Finished stages are saved, and no file is ever half written."""
+    from hydra_passage.results.displays import restore_terminal
+
+    if team.rank == 0:
+        restore_terminal()
+        complain(f"stopped by a signal; the same command resumes from {args.checkpoint}")
+    if team.size > 1:
+        # Lets the word reach every rank.
+        time.sleep(0.3)
+        # mpirun would take a plain exit for a crash, whereas srun reports an abort as a kill.
+        if "SLURM_STEP_ID" not in os.environ or {"MPI_LOCALRANKID", "OMPI_COMM_WORLD_SIZE"} & os.environ.keys():
+            _abort(team, Stopped.exit_code)
+    os._exit(Stopped.exit_code)
+
+
+def _abort(team: Team, code: int) -> None:
+    # The cause is printed already. MPI's own notice would only bury it.
+    with suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    team.comm.Abort(code)
+
+
+def _explained(error: BaseException) -> tuple[str, int]:
+    """The message and the exit code."""
+    from hydra_launch import LaunchError, SubmitError
+
+    if isinstance(error, HydraError):
+        return str(error), error.exit_code
+    if isinstance(error, LaunchError):
+        return str(error), RunError.exit_code if isinstance(error, SubmitError) else InputError.exit_code
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted", _INTERRUPTED
+    if isinstance(error, MemoryError):
+        return "out of memory; use more ranks or nodes, or a smaller model", RunError.exit_code
+    if isinstance(error, OSError):
+        return (f"{error.filename}: {error.strerror}" if error.filename else str(error)), RunError.exit_code
+    import traceback
+
+    traceback.print_exception(error)
+    return "this is a fault in HYDRA itself; please report it, with the lines above", RunError.exit_code
+
+
+def _fail(error: BaseException, team: Team | None, side: Any) -> int:
+    message, code = _explained(error)
+    if team is None or side is None or getattr(error, "on_all_ranks", False):
+        if team is None or team.rank == 0:
+            complain(message)
+        return code
+    meeting, deadline = side.Ibarrier(), time.monotonic() + _SECONDS_TO_MEET
+    while not meeting.Test():
+        if time.monotonic() > deadline:
+            complain(f"rank {team.rank}: {message}")
+            # The launcher drops output that it has not passed on when the abort comes.
+            time.sleep(0.2)
+            _abort(team, code)
+        time.sleep(0.01)
+    failures = side.allgather((message, code))
+    if team.rank == 0:
+        for message, _ in dict.fromkeys(failures):
+            complain(message)
+    return failures[0][1]
