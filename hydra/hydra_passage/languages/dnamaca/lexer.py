@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
+from hydra_passage.languages.dnamaca.c_syntax import GRAMMAR, TYPE_WORDS
 from hydra_passage.languages.tokens import Cursor, Source, Token
 
 _TOKEN = re.compile(
@@ -34,13 +35,16 @@ def tokenize(source: Source, comments: bool = True) -> list[Token]:
     """
     text, position = source.text, 0
     tokens: list[Token] = []
-    keyword, directive_end = "", None
+    keyword, directive_end, braces = "", None, 0
     while match := _TOKEN.search(text, position):
         kind, start, position = match.lastgroup or "other", match.start(), match.end()
         word = match[kind]
-        if directive_end is not None and start >= directive_end:
-            tokens.append(Token("newline", "", directive_end, source))
-            directive_end = None
+        if directive_end is not None:
+            # The brace that closes \header also ends a directive on its line.
+            braces += (word == "{") - (word == "}")
+            if start >= directive_end or braces < 0:
+                tokens.append(Token("newline", "", min(start, directive_end), source))
+                directive_end, braces = None, 0
         if kind == "comment":
             continue
         if kind == "unclosed":
@@ -71,23 +75,25 @@ def _is_remainder(text: str, before: list[Token], position: int) -> bool:
         return False
     if before[-1].text == "else" or text.find("\n", before[-1].offset, position) >= 0:
         return False
-    value_due, depth = True, 0
-    for match in _TOKEN.finditer(text[position : position + 500].partition("\n")[0]):
+    rest = text[position : position + 500].partition("\n")[0]
+    value_due, depth, last = True, 0, ""
+    for match in _TOKEN.finditer(rest.rstrip().removesuffix("\\")):
         word = match[0]
+        if match.lastgroup == "comment" or word in ("{", "}", ";", "%") or (word == ")" and depth == 0):
+            break
         if match.lastgroup in ("name", "number"):
             if not value_due:
                 return False
-            value_due = False
-        elif match.lastgroup == "comment" or word in ("{", "}", ";", "%") or (word == ")" and depth == 0):
-            break
-        elif match.lastgroup != "symbol" or word == "=" or (value_due and word not in "()-+!~"):
+            value_due = word in TYPE_WORDS
+        elif word == ")":
+            depth, value_due = depth - 1, last in TYPE_WORDS
+        elif match.lastgroup != "symbol" or word == "=" or (value_due and word not in ("(", "-", "+", "!", "~")):
             return False
         else:
-            depth += (word == "(") - (word == ")")
-            value_due = True  # Also after ")", which may close a cast.
-            if word == ")" and not re.match(r"\s*[\w(]", match.string[match.end() :]):
-                value_due = False
-    return not value_due or text[position : position + 500].partition("\n")[0].rstrip().endswith(("&&", "||"))
+            depth, value_due = depth + (word == "("), True
+        last = word
+    # An expression may go on in the next line, but a remark ends like a sentence.
+    return not value_due or (last in GRAMMAR.infix and any(map(str.isalnum, rest)))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from hydra_passage.languages.tokens import Cursor, Token, spelling
 
-MOST_MACRO_TOKENS = 1_000_000
+MOST_TOKENS_A_BLOCK = 100_000
+MOST_TOKENS_A_FILE = 2_000_000
 DEEPEST_MACRO = 100
 
 # A token, and the macros that it came from, which do not expand in it again.
@@ -19,10 +20,26 @@ class Macro:
     body: list[Token]
 
 
+class Budget:
+    """Counts the tokens that macros or calls expand to, so that code which doubles at each level is soon refused."""
+
+    def __init__(self, what: str) -> None:
+        self.what = what
+        self.in_block = self.in_file = 0
+
+    def spend(self, tokens: int, cause: Token) -> None:
+        self.in_block += tokens
+        self.in_file += tokens
+        if self.in_block > MOST_TOKENS_A_BLOCK:
+            raise cause.error(f"{self.what} expand to more than {MOST_TOKENS_A_BLOCK:,} tokens in one block")
+        if self.in_file > MOST_TOKENS_A_FILE:
+            raise cause.error(f"{self.what} expand to more than {MOST_TOKENS_A_FILE:,} tokens in this file")
+
+
 class Macros:
     def __init__(self) -> None:
         self.defined: dict[str, Macro] = {}
-        self.produced = 0
+        self.budget = Budget("macros")
 
     def take_directives(self, tokens: list[Token]) -> list[Token]:
         """Records the directives among `tokens`, and returns the other tokens."""
@@ -63,6 +80,7 @@ class Macros:
     def expand(self, tokens: list[Token]) -> list[Token]:
         if not self.defined:
             return tokens
+        self.budget.in_block = 0
         unmarked: frozenset[str] = frozenset()
         return [token for token, _ in self._expand([(token, unmarked) for token in tokens], 0)]
 
@@ -80,20 +98,15 @@ class Macros:
             arguments = {}
             if macro.parameters is not None:
                 given = _arguments(token, pending, len(macro.parameters))
-                self._count(token, sum(map(len, given)))
+                self.budget.spend(sum(map(len, given)), token)
                 expanded = [self._expand(argument, depth + 1) for argument in given]
                 arguments = dict(zip(macro.parameters, expanded, strict=True))
             parents |= {token.text}
             for part in reversed(macro.body):
                 replacement = arguments.get(part.text, [(part, parents)])
-                self._count(token, len(replacement) or 1)
+                self.budget.spend(len(replacement) or 1, token)
                 pending += [(new, own if own is parents else own | parents) for new, own in reversed(replacement)]
         return output
-
-    def _count(self, macro: Token, tokens: int) -> None:
-        self.produced += tokens
-        if self.produced > MOST_MACRO_TOKENS:
-            raise macro.error(f"macros expand to more than {MOST_MACRO_TOKENS:,} tokens; use inline functions")
 
 
 def _arguments(name: Token, pending: list[_Marked], count: int) -> list[list[_Marked]]:

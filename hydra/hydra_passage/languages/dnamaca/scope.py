@@ -14,13 +14,11 @@ from hydra_passage.languages.dnamaca import c_arithmetic, c_syntax
 from hydra_passage.languages.dnamaca.c_arithmetic import FUNCTIONS, NAMED_VALUES, check_arguments, convert, whole
 from hydra_passage.languages.dnamaca.c_syntax import Assignment, Choice, Declaration, Function, Statement
 from hydra_passage.languages.dnamaca.lexer import tokenize
-from hydra_passage.languages.dnamaca.macros import Macros
+from hydra_passage.languages.dnamaca.macros import Budget, Macros
 from hydra_passage.languages.infix import Postfix, evaluate
 from hydra_passage.languages.text import tidy
 from hydra_passage.languages.tokens import Cursor, Source, Token
 from hydra_passage.model.expression import TRUE, Expr, apply, var
-
-MOST_INLINED_TOKENS = 1_000_000
 
 
 class Scope:
@@ -32,10 +30,10 @@ class Scope:
         self.macros = Macros()
         self.functions: dict[str, Function] = {}
         self._results: dict[tuple[str, tuple[Expr, ...]], Expr] = {}
-        self._inlined = 0
+        self._calls = Budget("function calls")
 
     def __call__(self, text: str, place: Place) -> Expr:
-        self.macros.produced = self._inlined = 0
+        self.macros.budget.in_file = self._calls.in_file = 0
         return self.evaluate(self.postfix(tokenize(Source(tidy(text), place), comments=False)))
 
     def cursor(self, tokens: list[Token]) -> Cursor:
@@ -45,10 +43,12 @@ class Scope:
         return c_syntax.expression(self.cursor(tokens))
 
     def evaluate(self, postfix: Postfix) -> Expr:
+        self._calls.in_block = 0
         return evaluate(postfix, _Run(self, "expression"))
 
     def assignments(self, tokens: list[Token], block: str) -> dict[int, Expr]:
         """What the statements of an "action" or of the "initial" block leave in the variables that they set."""
+        self._calls.in_block = 0
         run = _Run(self, block)
         run.execute(c_syntax.statements(self.cursor(tokens)), TRUE)
         return {key: value for key, value in run.held.items() if isinstance(key, int) and value is not None}
@@ -58,9 +58,7 @@ class Scope:
         check_arguments(name, len(arguments), len(function.parameters))
         key = (name.text, tuple(arguments))
         if key not in self._results:
-            self._inlined += function.size
-            if self._inlined > MOST_INLINED_TOKENS:
-                raise name.error(f"function calls expand to more than {MOST_INLINED_TOKENS:,} tokens")
+            self._calls.spend(function.size, name)
             run = _Run(self, "function", depth)
             for parameter, argument in zip(function.parameters, arguments, strict=True):
                 run.declare(parameter, argument)

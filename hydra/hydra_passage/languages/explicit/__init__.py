@@ -37,7 +37,7 @@ def read(origin: Origin, path: Path | None = None) -> Model:
     initial = np.flatnonzero(labels.get("init", [True]))
     if lab and len(initial) != 1:
         raise InputError(f'{len(initial):,} states have the label "init"; exactly one must', Place(lab.name))
-    return _model(origin.name, rates, int(initial[0]), variables, labels)
+    return listed_model(origin.name, rates, int(initial[0]), variables, labels)
 
 
 def from_generator(Q: Any, *, initial: int = 0, labels: Mapping[str, Any] | None = None) -> Model:
@@ -50,8 +50,8 @@ def from_generator(Q: Any, *, initial: int = 0, labels: Mapping[str, Any] | None
     states = rates.shape[0]
     if not isinstance(initial, int | np.integer) or not 0 <= initial < states:
         raise InputError(f"the initial state must be an index from 0 to {states - 1}, not {initial!r}")
-    masks = {name: _mask(name, members, states) for name, members in (labels or {}).items()}
-    return _model("<matrix>", rates, int(initial), {}, masks)
+    masks = {name: label_mask(name, members, states) for name, members in (labels or {}).items()}
+    return listed_model("<matrix>", rates, int(initial), {}, masks)
 
 
 def restore(origin: Origin, variables: Sequence[Variable]) -> Model:
@@ -62,7 +62,8 @@ def restore(origin: Origin, variables: Sequence[Variable]) -> Model:
     return Model(origin, tuple(variables), (), parse=scope)
 
 
-def _mask(name: object, members: Any, states: int) -> np.ndarray:
+def label_mask(name: object, members: Any, states: int) -> np.ndarray:
+    """The mask of a label that a caller gives as indices or as booleans."""
     if not isinstance(name, str) or not name or '"' in name or "\n" in name or name == "init":
         raise InputError(f"{name!r} cannot name a label: use text other than 'init', on one line and with no quotes")
     given = np.atleast_1d(sorted(members) if isinstance(members, set | frozenset) else members)
@@ -73,9 +74,10 @@ def _mask(name: object, members: Any, states: int) -> np.ndarray:
     return np.bincount(given.astype(np.int64), minlength=states) > 0
 
 
-def _model(
+def listed_model(
     name: str, rates: csr_array, initial: int, variables: Mapping[str, np.ndarray], labels: Mapping[str, np.ndarray]
 ) -> Model:
+    """The model with the variables `state`, those given, and one for each label."""
     columns: dict[str, np.ndarray] = {"state": np.arange(rates.shape[0])}
     for variable, column in variables.items():
         if variable == "state" and not np.array_equal(column, columns["state"]):

@@ -35,7 +35,7 @@ def read_labels(lines: Lines, states: int) -> dict[str, np.ndarray]:
     form = 'labels such as 0="init" 1="deadlock"'
     header, place, body = lines.first(form)
     if not re.fullmatch(f"(?:{_DECLARATION})++", header):
-        raise InputError(f"expected {form}, found '{header[:60]}'", place)
+        raise InputError(f"expected {form}, found {header[:60]!r}", place)
     declared = re.findall(_DECLARATION, header)
     names = {int(number): name for number, name in declared}
     if len(set(names.values())) < len(declared):
@@ -45,7 +45,7 @@ def read_labels(lines: Lines, states: int) -> dict[str, np.ndarray]:
     rows = [line[1] for line in body]
     if not all(map(_MEMBERS.fullmatch, rows)):
         row = next(index for index, text in enumerate(rows) if not _MEMBERS.fullmatch(text))
-        raise InputError(f"expected 'state: label label ...', found '{rows[row].strip()[:60]}'", body.place(row))
+        raise InputError(f"expected 'state: label label ...', found {rows[row].strip()[:60]!r}", body.place(row))
     # Each colon becomes -1, so the number before a -1 is a state and every other number is one of its labels.
     numbers = np.array(" ".join(rows).replace(":", " -1 ").split(), dtype=np.int64)
     is_state = np.zeros(len(numbers), dtype=bool)
@@ -66,7 +66,7 @@ def read_variables(lines: Lines, states: int) -> dict[str, np.ndarray]:
     header, place, body = lines.first(form)
     names = [name.strip() for name in header.removeprefix("(").removesuffix(")").split(",")]
     if not all(map(_NAME.fullmatch, names)) or len(set(names)) < len(names):
-        raise InputError(f"expected {form}, each once; found '{header[:60]}'", place)
+        raise InputError(f"expected {form}, each once; found {header[:60]!r}", place)
     plain = body.text[body.start :].replace("true", "1").replace("false", "0").translate(str.maketrans(":(,)", "    "))
     body = replace(body, text=body.text[: body.start] + plain)
     table = body.numbers(len(names) + 1, f"a state and {len(names)} values")

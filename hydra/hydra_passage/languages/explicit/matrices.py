@@ -112,7 +112,7 @@ def read_matrix_market(lines: Lines) -> csr_array:
     allowed = (("matrix",), ("coordinate", "array"), ("real", "integer", "double"), ("general", "symmetric"))
     for word, choices in zip([*banner, *[""] * 4], allowed, strict=False):
         if word not in choices:
-            found = f"'{word}' is not supported" if word else "the first line is incomplete"
+            found = f"{word!r} is not supported" if word else "the first line is incomplete"
             raise InputError(f"{found}; a rate matrix is {' or '.join(choices[:2])} here", Place(lines.name, 1))
     dense, symmetric = banner[1] == "array", banner[3] == "symmetric"
     form = "the numbers of rows and columns" if dense else "the numbers of rows, columns and entries"

@@ -62,7 +62,7 @@ class Lines:
             words = line[1].split()
             if len(words) != columns or not all(map(_NUMBER.fullmatch, words)):
                 comma = next(filter(DECIMAL_COMMA.match, words), None) if len(words) == columns else None
-                cause = decimal_comma(comma) if comma else f"expected {form}, found '{line[1].strip()[:60]}'"
+                cause = decimal_comma(comma) if comma else f"expected {form}, found {line[1].strip()[:60]!r}"
                 return InputError(cause, self.place_of(line.start()))
         return InputError(f"expected lines of the form {form}", self.place(0))
 
@@ -80,5 +80,5 @@ def counts(line: str, how_many: int, form: str, place: Place) -> list[int]:
     """The sizes on a header line."""
     words = line.split()
     if len(words) != how_many or not all(re.fullmatch("[0-9]{1,18}", word) for word in words):
-        raise InputError(f"expected {form}, found '{line[:60]}'", place)
+        raise InputError(f"expected {form}, found {line[:60]!r}", place)
     return [int(word) for word in words]

@@ -50,7 +50,7 @@ def entry(cursor: Cursor) -> tuple[str | None, list[Token]]:
         if cursor.done or cursor.token.text == ";":
             raise cursor.token.unexpected("']'")
         token = cursor.take()
-        if token.text == "{":
+        if token.text == "{" and cursor.tokens[cursor.position - 2].text != "R":
             raise token.error("filters are not supported; a property is asked of the initial state")
         depth += (token.text == "[") - (token.text == "]")
     if cursor.token.text in syntax.GRAMMAR.infix or cursor.token.text == "?":

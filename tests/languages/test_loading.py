@@ -1,0 +1,97 @@
+import codecs
+import gzip
+import os
+import shutil
+
+import numpy as np
+import pytest
+from hydra_passage import languages
+from hydra_passage.languages.text import MOST_MODEL_BYTES, decode, read_text
+from languages.explorer import explore, refusal, value
+from support import CONFIGS
+
+SAVED_AS = {
+    "utf-8 with a mark": lambda text: text.encode("utf-8-sig"),
+    "two marks": lambda text: codecs.BOM_UTF8 + text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 big-endian": lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
+    "utf-16 with no mark": lambda text: text.encode("utf-16-le"),
+    "utf-16 big-endian with no mark": lambda text: text.encode("utf-16-be"),
+    "utf-16 and a one-byte ^Z": lambda text: text.encode("utf-16") + b"\x1a",
+    "utf-32": lambda text: text.encode("utf-32"),
+    "windows-1252": lambda text: text.replace(" ", "\xa0").encode("cp1252"),
+    "carriage returns": lambda text: text.replace("\n", "\r").encode(),
+    "doubled carriage returns": lambda text: text.replace("\n", "\r\r\n").encode(),
+    "closing ^Z": lambda text: text.encode() + b"\x1a\r\n",
+    "pasted from a page": lambda text: text.replace(" ", "\u202f").replace("-", "\u2212\u200b").encode(),
+}
+
+
+@pytest.mark.parametrize("form", SAVED_AS)
+@pytest.mark.parametrize("name", ["pump.mod", "workshop.sm", "buffer.mtx", "buffer.tra", "tree.toml"])
+def test_a_file_gives_the_same_model_however_it_was_saved(tmp_path, name, form):
+    for source in (CONFIGS / name, (CONFIGS / name).with_suffix(".lab")):
+        if source.exists():
+            (tmp_path / f"my model{source.suffix.upper()}").write_bytes(SAVED_AS[form](source.read_text()))
+    untidy = languages.load(tmp_path / f"my model{(CONFIGS / name).suffix.upper()}")
+    assert untidy.origin.digest == languages.load(CONFIGS / name).origin.digest
+
+
+def test_windows_1252_keeps_its_letters():
+    assert decode("% Grüße, 5 €".encode("cp1252"), "f") == "% Grüße, 5 €"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (gzip.compress(b"ctmc"), "gzip format"),
+        (b"ctmc\n\nmod\0ule", "m.sm:3: this is not a text file"),
+        ("ctmc".encode("utf-16")[:-1], "damaged or cut"),
+        (b" \r\n\x1a", "the file is empty"),
+        (b"ctmc\n\x1a\nmodule", "m.sm:2:1: expected a declaration such as const or module, found the character U+001A"),
+    ],
+)
+def test_what_is_not_model_text_is_named(tmp_path, content, message):
+    (tmp_path / "m.sm").write_bytes(content)
+    assert message in refusal(languages.load, tmp_path / "m.sm")
+
+
+def test_paths_that_cannot_be_read_are_explained(tmp_path):
+    assert "no such file; did you mean 'pump.mod'?" in refusal(languages.load, CONFIGS / "pumps.mod")
+    assert "is a directory" in refusal(languages.load, tmp_path)
+    assert "did you mean 'prism'?" in refusal(languages.load, CONFIGS / "tree.sm", language="prsim")
+
+
+def test_the_language_follows_the_suffix_or_the_argument(tmp_path):
+    assert languages.load(shutil.copy(CONFIGS / "pump.mod", tmp_path / "p.mod.txt")).origin.language == "dnamaca"
+    other = shutil.copy(CONFIGS / "pump.mod", tmp_path / "p.model")
+    assert "--language" in refusal(languages.load, other)
+    assert languages.load(other, language="dnamaca").origin.language == "dnamaca"
+
+
+def test_a_file_or_a_stream_past_the_size_limit_is_refused(tmp_path):
+    (tmp_path / "big.mod").touch()
+    os.truncate(tmp_path / "big.mod", MOST_MODEL_BYTES + 1)
+    assert "larger than the limit of 32 MB" in refusal(languages.load, tmp_path / "big.mod")
+    assert "larger than the limit of 2 MB" in refusal(read_text, type(tmp_path)("/dev/zero"), 2 * 2**20)
+
+
+def test_constants_may_be_python_or_numpy_values():
+    model = languages.load(CONFIGS / "tree.mod", N=np.int64(4), mu1=np.float64(0.1), mu2=" 1e-3 ")
+    assert model.origin.constants == {"N": "4", "mu1": "0.1", "mu2": "1e-3"}
+
+
+@pytest.mark.parametrize(("name", "constants"), [("pump.mod", {"capacity": 4}), ("workshop.sm", {"machines": 2})])
+def test_a_model_is_restored_from_its_origin(name, constants):
+    model = languages.load(CONFIGS / name, **constants)
+    again = languages.restore(model.origin, model.variables)
+    assert explore(again) == explore(model)
+    assert again.measures == model.measures
+    assert [value(again, constant) for constant in constants] == list(constants.values())
+
+
+def test_as_model_takes_paths_models_and_descriptions():
+    model = languages.as_model(str(CONFIGS / "pump.mod"))
+    assert languages.as_model(model) is model
+    assert len(explore(languages.as_model(languages.load(CONFIGS / "tree.toml", customers=2)))) == 84
+    assert "not list" in refusal(languages.as_model, [[0, 1], [1, 0]])
