@@ -52,7 +52,7 @@ def model_command(
 
     def run(args: Namespace, team: Team) -> None:
         with team.together():
-            cases = _chosen(args)
+            cases = chosen_cases(args)
             models = [] if args.gather else [load_case(args, case) for case in cases]
             if team.rank == 0:
                 _check_outputs(args, cases[0])
@@ -100,7 +100,8 @@ def _naming(case: Case) -> Iterator[None]:
         raise
 
 
-def _chosen(args: Namespace) -> list[Case]:
+def chosen_cases(args: Namespace) -> list[Case]:
+    """The cases that this process is to run or gather. Outside a sweep there is one."""
     cases = cases_of(args.constant)
     if getattr(args, "checkpoint_every", None) is not None and args.checkpoint is None:
         raise InputError("--checkpoint-every needs --checkpoint DIR")
@@ -178,6 +179,6 @@ def _report(args: Namespace, record: Record, show: Callable[[Record], str]) -> N
         if args.case is None:
             files.write(_contents(args, record))
     if getattr(args, "plot", None) and args.case is None:
-        from hydra_passage.api.plot import plot
+        from hydra_passage.results import plots
 
-        plot(record, output=args.plot)
+        files.write({Path(args.plot): plots.rendered(plots.figure_of([record]), Path(args.plot).suffix)})

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from hydra_passage.cli import values
+from hydra_passage.results import records
 from hydra_passage.results.requirements import Requirement
 
 
@@ -72,7 +73,7 @@ QUANTILES = Flag(
     "probabilities, or none (default 0.5,0.9,0.95,0.99)",
     values.quantiles,
     keyword=False,
-    default=(0.5, 0.9, 0.95, 0.99),
+    default=records.QUANTILES,
 )
 MOMENTS = Flag(
     "--moments", "N", "how many raw moments (default 2)", values.whole(0, values.MOST_MOMENTS), keyword=False, default=2

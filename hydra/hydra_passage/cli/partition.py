@@ -29,9 +29,7 @@ def run(args: Namespace, team: Team) -> None:
         if team.rank == 0:
             say(records.as_json(record) if args.json else tables.partition(record))
     if args.plot:
-        from hydra_passage.api.plot import plot
-
-        plot(args.chain, output=args.plot, parts=args.parts)
+        hp.plot(args.chain, output=args.plot, parts=args.parts)
 
 
 COMMAND = Command(

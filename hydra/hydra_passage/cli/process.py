@@ -95,8 +95,12 @@ def _carry_out(args: Namespace, team: Team, side: Any) -> None:
 def _stop_now(args: Namespace, team: Team) -> NoReturn:
     """Ends the process from the watching thread. Finished stages are saved, and no file is ever half written."""
     from hydra_passage.results.displays import restore_terminal
+    from hydra_passage.store.atomic import unfinished
 
     if team.rank == 0:
+        for temporary in list(unfinished):
+            with suppress(OSError):
+                temporary.unlink()
         restore_terminal()
         complain(f"stopped by a signal; the same command resumes from {args.checkpoint}")
     if team.size > 1:

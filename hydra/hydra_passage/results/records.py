@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 CURVES = ("pdf", "cdf", "sf")
+QUANTILES = (0.5, 0.9, 0.95, 0.99)
 Record = dict[str, Any]
 
 
@@ -79,7 +80,51 @@ def read(path: Path) -> Record:
     if record["format"] > FORMAT:
         cause = f"the result has format {record['format']}, and this HYDRA reads up to format {FORMAT}"
         raise InputError(f"{cause}; use a newer HYDRA", place)
+    check_shape(record, place)
     return record
+
+
+_NUMBERS = [(int, float, type(None))]
+# A dict lists the keys that may be there, where "*" stands for any; a list gives the shape of each item.
+_SHAPE: dict[str, Any] = {
+    "t": [(int, float)],
+    "pdf": _NUMBERS,
+    "cdf": [(int, float)],
+    "sf": [(int, float)],
+    "moments": _NUMBERS,
+    "quantiles": {"*": _NUMBERS[0]},
+    "reach_probability": (int, float),
+    "method": str,
+    "weighting": str,
+    "case": {"*": str},
+    "settings": {},
+    "model": {"name": str, "constants": {}},
+    "measures": [{"name": str}],
+    "results": [{"property": str}],
+}
+
+
+def _fits(value: Any, shape: Any) -> bool:
+    if isinstance(shape, list):
+        return isinstance(value, list) and all(_fits(item, shape[0]) for item in value)
+    if isinstance(shape, dict):
+        return isinstance(value, dict) and all(_fits(value[k], shape.get(k, shape.get("*", object))) for k in value)
+    return isinstance(value, shape)
+
+
+def check_shape(record: Record, place: Place | None) -> None:
+    """Refuses a result that was edited into something that tables and plots cannot use."""
+    try:
+        sound = _fits(record, {"cases": [_SHAPE], **_SHAPE}) and record.get("cases") != []
+        for case in record.get("cases", [record]) if sound else ():
+            sound &= all(_fits(column, _NUMBERS) and len(column) == len(case["t"]) for _, column in series(case))
+            sound &= all(0 <= float(level) <= 1 for level in case.get("quantiles", ()))
+            sound &= "cdf" not in case or bool(case["t"] and case["sf"])
+            sound &= all(_fits(value, _NUMBERS[0]) for _, value in answers(case))
+    except (KeyError, ValueError, ArithmeticError):
+        sound = False
+    if not sound:
+        raise InputError("the result is damaged: a key is missing, or has the wrong type or length", place)
 
 
 def settings_text(constants: Mapping[str, Any]) -> str:
@@ -119,7 +164,8 @@ def answers(record: Record) -> list[tuple[str, Any]]:
     found = [(name, value) for name, value in statistics(record).items() if not name.startswith("E[")]
     if "t" not in record:
         found += [(measure["name"], measure["mean"]) for measure in record.get("measures", ()) if "mean" in measure]
-    return found + [(result["property"], result["value"]) for result in record.get("results", ()) if "value" in result]
+    checked = [result for result in record.get("results", ()) if "value" in result]
+    return found + [(result["property"], result["value"]) for result in checked]
 
 
 def summary(record: Record) -> dict[str, Any]:
