@@ -3,9 +3,8 @@
 from itertools import combinations
 
 import numpy as np
-from scipy import sparse
-
 from hydra_partition import Pattern
+from scipy import sparse
 
 ROUTES = [(0, 1), (0, 2), (0, 3), (1, 4), (2, 0), (3, 5), (4, 0), (5, 0)]
 
@@ -49,3 +48,38 @@ def block(matrix, offsets=None, rank=0):
     columns = (rows.indices - first).astype(np.int32)
     columns[is_ghost] = end - first + places
     return Pattern(rows.indptr.astype(np.int64), columns, offsets, ghosts)
+
+
+def awkward():
+    """Pairs of a matrix and a number of parts: empty, tiny, unlinked, random, and with a full row or column."""
+    draw = np.random.default_rng(1)
+    shapes = [(0, 0, 3), (1, 0, 2), (3, 2, 7), (40, 3, 1), (40, 3, 9), (300, 0, 3), (500, 4, 5), (900, 1, 2)]
+    for size, per_row, parts in shapes:
+        yield _off_diagonal(draw.random((size, size)) * size < per_row), parts
+    for hub in (np.s_[7, :], np.s_[:, 7]):
+        dense = np.eye(400, k=1, dtype=bool)
+        dense[hub] = True
+        yield _off_diagonal(dense), 6
+
+
+def _off_diagonal(dense):
+    np.fill_diagonal(dense, False)
+    return sparse.csr_array(dense)
+
+
+def assert_balanced(matrix, owner, parts):
+    weights = np.diff(matrix.indptr) + 1
+    held, mean = np.bincount(owner, weights, parts), weights.sum() / parts
+    assert len(held) == parts
+    assert held.max() <= max(1.05 * mean, mean + weights.max(initial=0))
+
+
+def counted_by_definition(matrix, owner, parts):
+    """The communication matrix, and each part's remote non-zeros."""
+    sent, remote = np.zeros((parts, parts), int), [0] * parts
+    uses = [(column, owner[row]) for row, column in zip(*matrix.nonzero(), strict=True) if owner[row] != owner[column]]
+    for _, part in uses:
+        remote[part] += 1
+    for column, part in set(uses):
+        sent[owner[column], part] += 1
+    return sent.tolist(), remote

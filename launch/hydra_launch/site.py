@@ -93,7 +93,9 @@ def read_site(profile: str = "", file: str = "profile", **flags: Any) -> Site:
         if fault := _fault(key, value):
             raise LaunchError(f"--{'module' if key == 'modules' else key}: {fault}")
     settings |= given | {"modules": [*settings.get("modules", ()), *given.get("modules", ())]}
-    return Site(**settings | {key: tuple(settings.get(key, ())) for key in _LISTS})
+    for key in _LISTS:
+        settings[key] = tuple(settings.get(key, ()))
+    return Site(**settings)
 
 
 def _fault(key: str, value: Any) -> str | None:

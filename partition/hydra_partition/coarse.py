@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
+from hydra_partition.jit import kernel
 from hydra_partition.pattern import Pattern, Team, by_column, distinct, scrambled
 
 _MOST_EDGES = 128
@@ -36,7 +36,7 @@ def weigh(pattern: Pattern, group: np.ndarray, groups: int) -> np.ndarray:
     return weights
 
 
-@njit(cache=True)
+@kernel
 def _weigh(indptr: np.ndarray, group: np.ndarray, weights: np.ndarray) -> None:
     for row in range(len(group)):
         weights[group[row]] += indptr[row + 1] - indptr[row] + 1
@@ -58,7 +58,7 @@ def graph(pattern: Pattern, groups: Groups, team: Team) -> sparse.csr_array | No
     return directed + directed.T
 
 
-@njit(cache=True)
+@kernel
 def _edges(
     tails: np.ndarray, starts: np.ndarray, ends: np.ndarray, columns: np.ndarray, group: np.ndarray, size: int
 ) -> np.ndarray:

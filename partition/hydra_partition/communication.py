@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from hydra_partition.jit import kernel
 from hydra_partition.pattern import Pattern, Team, by_column, check, distinct
 
 _ELEMENT_BYTES = 8
@@ -100,7 +100,7 @@ def figures(pattern: Pattern, owner: np.ndarray, parts: int, team: Team) -> Figu
     return Figures(rows, nonzeros, remote, matrix.reshape(parts, parts))
 
 
-@njit(cache=True)
+@kernel
 def _remote_uses(indptr: np.ndarray, columns: np.ndarray, owner: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """column * parts + part for each remote non-zero. Adds each part's rows, non-zeros and remote ones to `counts`."""
     parts = counts.shape[1]

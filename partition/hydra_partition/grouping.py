@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
+from hydra_partition.jit import kernel
 from hydra_partition.pattern import Pattern
 
 _GROWTH = 4
@@ -17,7 +17,7 @@ def runs(pattern: Pattern, weight: int) -> np.ndarray:
     return _runs(pattern.indptr, weight)
 
 
-@njit(cache=True)
+@kernel
 def _runs(indptr: np.ndarray, weight: int) -> np.ndarray:
     group = np.empty(len(indptr) - 1, np.int32)
     current, held = 0, 0
@@ -44,7 +44,9 @@ def clusters(pattern: Pattern, weight: int) -> np.ndarray:
         return group
     links = _links_within_rank(pattern)
     while True:
-        label = _propagate(links.indptr, links.indices, links.data, weights, min(limit, weight))
+        # Index types are fixed, because ranks that cache different signatures at once can corrupt the cache.
+        indptr, neighbours = links.indptr.astype(np.int64), links.indices.astype(np.int32, copy=False)
+        label = _propagate(indptr, neighbours, links.data, weights, min(limit, weight))
         is_used = np.bincount(label) > 0
         label = (np.cumsum(is_used, dtype=np.int32) - 1)[label]
         group = label[group]
@@ -54,6 +56,8 @@ def clusters(pattern: Pattern, weight: int) -> np.ndarray:
         limit *= _GROWTH
         merge = sparse.csr_array((np.ones(len(label), np.float32), label, np.arange(len(label) + 1, dtype=np.int32)))
         links = merge.T.tocsr() @ links @ merge
+    if len(weights) * weight <= _GROWTH * pattern.nonzeros:
+        return group
     # Leaves of a hub and unlinked rows find no group to join. Packing them in order bounds the number of groups.
     return _runs(np.concatenate([[0], np.cumsum(weights - 1)]), weight // 2)[group]
 
@@ -67,7 +71,7 @@ def _links_within_rank(pattern: Pattern) -> sparse.csr_array:
     return sparse.csr_array((links.data.astype(np.float32), links.indices, links.indptr), links.shape)
 
 
-@njit(cache=True)
+@kernel
 def _propagate(
     indptr: np.ndarray, neighbours: np.ndarray, strengths: np.ndarray, weights: np.ndarray, limit: int
 ) -> np.ndarray:

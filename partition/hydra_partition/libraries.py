@@ -16,10 +16,12 @@ import numpy as np
 from scipy import sparse
 
 _MOST_THREADS = 16
+# Under the 5% allowed, because METIS overshoots, and because refinement needs room to move rows.
+_SLACK = 0.03
 
 
-def metis(graph: sparse.csr_array, weights: np.ndarray, parts: int, slack: float, tries: int) -> np.ndarray:
-    """The part of each vertex, for a small weight of cut edges: the best of `tries` k-way partitions."""
+def metis(links: sparse.csr_array, weights: np.ndarray, parts: int, seed: int, thorough: bool) -> np.ndarray:
+    """The part of each vertex, for a small weight of cut edges. `links` is the symmetric matrix of their weights."""
     import pymetis
 
     index = pymetis.zero_copy_dtype()
@@ -28,34 +30,36 @@ def metis(graph: sparse.csr_array, weights: np.ndarray, parts: int, slack: float
     with _no_stdout():
         _, owner = pymetis.part_graph(
             parts,
-            pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index)),
+            pymetis.CSRAdjacency(links.indptr.astype(index), links.indices.astype(index)),
             vweights=_scaled(weights, scale).astype(index),
-            eweights=_scaled(graph.data, scale).astype(index),
+            eweights=_scaled(links.data, scale).astype(index),
             recursive=False,
-            options=pymetis.Options(seed=1, ufactor=round(1000 * slack), ncuts=tries),
+            options=pymetis.Options(seed=seed, ufactor=round(1000 * _SLACK), ncuts=8 if thorough else 1),
         )
     return np.asarray(owner, np.int32)
 
 
-def mtkahypar(nets: sparse.csr_array, weights: np.ndarray, parts: int, slack: float, thorough: bool) -> np.ndarray:
-    """The part of each vertex, for a small sum over the nets of the parts that each spans, less one."""
+def mtkahypar(links: sparse.csr_array, weights: np.ndarray, parts: int, seed: int, thorough: bool) -> np.ndarray:
+    """The part of each vertex, for a small sum of the parts that each net spans. `links` has a row for each net."""
     import mtkahypar as library
 
-    members = nets.indices.tolist()
-    repeats = Counter(tuple(members[start:end]) for start, end in pairwise(nets.indptr.tolist()) if end - start > 1)
+    # The seed orders the vertices, which varies the answer of a deterministic preset.
+    place = np.random.default_rng(seed).permutation(len(weights))
+    weights = weights[np.argsort(place)]
+    members = place[links.indices].tolist()
+    repeats = Counter(tuple(members[start:end]) for start, end in pairwise(links.indptr.tolist()) if end - start > 1)
     # Mt-KaHyPar sums weights in 32 bits.
     scaled = _scaled(weights, 1 + int(weights.sum()) // 2**29).tolist()
     with _no_stdout():
         # Only these two presets give the same answer on every run and for any number of threads.
         preset = library.PresetType.DETERMINISTIC_QUALITY if thorough else library.PresetType.DETERMINISTIC
         context = _mtkahypar_runtime().context_from_preset(preset)
-        context.set_partitioning_parameters(parts, slack, library.Objective.KM1)
+        context.set_partitioning_parameters(parts, _SLACK, library.Objective.KM1)
         context.logging = False
-        library.set_seed(1)
         hypergraph = _mtkahypar_runtime().create_hypergraph(
             context, len(weights), len(repeats), list(repeats), scaled, list(repeats.values())
         )
-        return np.array(hypergraph.partition(context).get_partition(), np.int32)
+        return np.array(hypergraph.partition(context).get_partition(), np.int32)[place]
 
 
 @functools.cache

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import importlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import count, islice
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
-from numba import njit
 
 from hydra_partition import coarse, grouping, libraries
+from hydra_partition.jit import kernel
 from hydra_partition.pattern import IMBALANCE, PartitionError, Pattern, Team, check, scrambled
 from hydra_partition.refinement import refine
 
 METHODS = ("metis", "hypergraph", "linear", "random")
 
-_LIBRARIES = {"metis": ("pymetis", "pymetis"), "hypergraph": ("mtkahypar", "'hydra-passage[hypergraph]'")}
+_PACKAGES = {"metis": "pymetis", "hypergraph": "mtkahypar"}
 _GROUPS_PER_PART = 64
-_SLACK = 0.03
+_ATTEMPTS_BUDGET = 1_000_000
+_SWEEPS_BUDGET = 1_000_000_000
 
 
 @dataclass(frozen=True)
@@ -54,16 +60,15 @@ def partition(pattern: Pattern, parts: int, method: str, team: Team, *, thorough
         buckets = _GROUPS_PER_PART * parts
         bucket = scrambled(np.arange(*pattern.offsets[team.rank : team.rank + 2])) % buckets
         return _dealt(pattern, bucket, buckets, parts, team)
-    owner = _by_library(pattern, parts, method, thorough, team)
-    if owner is None:
-        owner = _linear(pattern, parts, team)
-    if thorough:
-        owner = refine(pattern, owner, parts, _sweeps(team.sum(pattern.nonzeros)), team)
-    return owner
-
-
-def _sweeps(nonzeros: int) -> int:
-    return int(np.clip(1e9 / nonzeros, 60, 1000))
+    _on_rank_0(lambda: importlib.import_module(_PACKAGES[method]).__name__, method, team)
+    if not thorough:
+        return next(_proposals(pattern, parts, method, thorough, team))
+    # A small pattern can afford several attempts, each cooled slowly. A tiny one needs few sweeps.
+    nonzeros = team.sum(pattern.nonzeros)
+    attempts = int(np.clip(_ATTEMPTS_BUDGET // nonzeros, 1, 4))
+    sweeps = min(int(np.clip(_SWEEPS_BUDGET // nonzeros, 60, 200)), 1 + nonzeros // 100)
+    proposals = islice(_proposals(pattern, parts, method, thorough, team), attempts)
+    return min((refine(pattern, owner, parts, sweeps, team) for owner in proposals), key=itemgetter(0))[1]
 
 
 def _linear(pattern: Pattern, parts: int, team: Team) -> np.ndarray:
@@ -78,7 +83,7 @@ def _dealt(pattern: Pattern, bucket: np.ndarray, buckets: int, parts: int, team:
     return _deal(pattern.indptr, bucket, before, parts / totals.sum())
 
 
-@njit(cache=True)
+@kernel
 def _deal(indptr: np.ndarray, bucket: np.ndarray, before: np.ndarray, parts_per_nonzero: float) -> np.ndarray:
     owner = np.empty(len(bucket), np.int32)
     for row in range(len(bucket)):
@@ -88,52 +93,47 @@ def _deal(indptr: np.ndarray, bucket: np.ndarray, before: np.ndarray, parts_per_
     return owner
 
 
-def _by_library(pattern: Pattern, parts: int, method: str, thorough: bool, team: Team) -> np.ndarray | None:
-    """Partitions groups of rows on rank 0. Gives None where the rows are too few or too uneven to balance so."""
-    _require(method, team)
+def _proposals(pattern: Pattern, parts: int, method: str, thorough: bool, team: Team) -> Iterator[np.ndarray]:
+    """The library's partitions of groups of rows, one for each seed, on rank 0.
+
+    The series ends with the linear partition where the rows prove too few or too uneven for the library to balance.
+    """
     effort = _EFFORTS[method, thorough]
     nonzeros, rows = team.sum(pattern.nonzeros), int(pattern.offsets[-1])
-    if rows < 4 * parts:
-        return None
-    fewest_rows = max(effort.rows, 1 if team.size == 1 else 3)
-    weight = min(max(nonzeros // effort.groups, fewest_rows * nonzeros // rows), nonzeros // (_GROUPS_PER_PART * parts))
-    group = grouping.clusters(pattern, weight) if thorough else grouping.runs(pattern, weight)
-    groups = coarse.numbered(group, pattern, team)
-    links = (
-        coarse.graph(pattern, groups, team) if method == "metis" else coarse.nets(pattern, groups, effort.pins, team)
-    )
+    if rows >= 4 * parts:
+        weight = max(nonzeros // effort.groups, max(effort.rows, 1 if team.size == 1 else 3) * nonzeros // rows)
+        weight = min(weight, nonzeros // (_GROUPS_PER_PART * parts))
+        groups = coarse.numbered((grouping.clusters if thorough else grouping.runs)(pattern, weight), pattern, team)
+        if method == "metis":
+            library, links = libraries.metis, coarse.graph(pattern, groups, team)
+        else:
+            library, links = libraries.mtkahypar, coarse.nets(pattern, groups, effort.pins, team)
+        for seed in count(1):
+            owner = _on_rank_0(partial(library, links, groups.weights, parts, seed, thorough), method, team)
+            held = np.bincount(owner, groups.weights, parts)
+            if held.max() * parts > IMBALANCE * nonzeros:
+                break
+            yield _in_row_order(owner, groups.weights, held)[groups.of_column[: pattern.rows]]
+    yield _linear(pattern, parts, team)
 
-    outcome: np.ndarray | PartitionError | None = None
-    if links is not None:
+
+def _on_rank_0(call: Callable[[], Any], method: str, team: Team) -> Any:
+    """Gives every rank the result of a call on rank 0, or its failure."""
+    outcome = None
+    if team.rank == 0:
         try:
-            if method == "metis":
-                outcome = libraries.metis(links, groups.weights, parts, _SLACK, tries=8 if thorough else 1)
-            else:
-                outcome = libraries.mtkahypar(links, groups.weights, parts, _SLACK, thorough)
-        except Exception as error:  # The other ranks are waiting, and must hear of it.
+            outcome = call()
+        except ImportError as error:
+            outcome = PartitionError(f"the {method} partitioner cannot load ({error}); pip install {_PACKAGES[method]}")
+        except Exception as error:
             outcome = PartitionError(f"the {method} partitioner failed ({error!r}); try the linear one")
     outcome = team.broadcast(outcome)
-    if not isinstance(outcome, np.ndarray):
+    if isinstance(outcome, PartitionError):
         raise outcome
-    held = np.bincount(outcome, groups.weights, parts)
-    if held.max() * parts > IMBALANCE * nonzeros:
-        return None
-    return _in_row_order(outcome, groups.weights, held)[groups.of_column[: pattern.rows]]
+    return outcome
 
 
 def _in_row_order(owner: np.ndarray, weights: np.ndarray, held: np.ndarray) -> np.ndarray:
     """Renumbers the parts by the mean place of their rows, so that fewer rows leave their rank if part r goes to r."""
     centres = np.bincount(owner, weights * np.arange(len(owner), dtype=float), len(held)) / np.maximum(held, 1)
     return np.argsort(np.argsort(centres, kind="stable")).astype(np.int32)[owner]
-
-
-def _require(method: str, team: Team) -> None:
-    module, package = _LIBRARIES[method]
-    fault = None
-    if team.rank == 0:
-        try:
-            importlib.import_module(module)
-        except ImportError as error:
-            fault = f"the {method} partitioner needs {module} ({error}); install it with: pip install {package}"
-    if fault := team.broadcast(fault):
-        raise PartitionError(fault)

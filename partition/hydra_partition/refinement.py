@@ -10,13 +10,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
+from hydra_partition.jit import kernel
 from hydra_partition.pattern import IMBALANCE, Halo, Pattern, Team
 
-_HOTTEST, _COLDEST = 0.6, 0.15
+_HOTTEST, _COLDEST = 3.0, 0.15
 _QUENCHES = 4
+_TURNS = 4
 _LEAST_SHARE = 0.75
 
 
@@ -28,8 +29,8 @@ class Tally(NamedTuple):
     slots: np.ndarray
 
 
-def refine(pattern: Pattern, owner: np.ndarray, parts: int, sweeps: int, team: Team) -> np.ndarray:
-    """A partition with no more volume than `owner`, in which no part has grown past the imbalance allowed."""
+def refine(pattern: Pattern, owner: np.ndarray, parts: int, sweeps: int, team: Team) -> tuple[int, np.ndarray]:
+    """A volume and its partition: no worse than `owner`, and with no part grown past the imbalance allowed."""
     owner, weights = owner.copy(), pattern.row_weights()
     foreign_nets, foreign_rows = _foreign_pins(pattern, team)
     wanted, foreign_rows = np.unique(foreign_rows, return_inverse=True)
@@ -38,27 +39,33 @@ def refine(pattern: Pattern, owner: np.ndarray, parts: int, sweeps: int, team: T
     tally = _tally(pattern, owner, parts, foreign_nets, foreign_parts)
 
     held = np.bincount(owner, weights, parts).astype(np.int64)
-    best, least = owner.copy(), team.sum(int(tally.spans[: pattern.rows].sum()))
-    temperatures = [*np.geomspace(_HOTTEST, _COLDEST, sweeps), *[0.0] * _QUENCHES]
-    for sweep, temperature in enumerate(temperatures):
-        lower, upper = _allowance(held, sweep, team)
-        seed = 1 + sweep * team.size + team.rank
-        _sweep(pattern.indptr, pattern.columns, owner, *tally, held, lower, upper, temperature, seed)
+
+    def volume() -> int:
+        return team.sum(int(tally.spans[: pattern.rows].sum()) - pattern.rows)
+
+    best, least = owner.copy(), volume()
+    turns = min(team.size, _TURNS)
+    noise = 1 + team.rank
+    for step, temperature in enumerate([*np.geomspace(_HOTTEST, _COLDEST, sweeps), *[0.0] * _QUENCHES * turns]):
+        lower, upper = _allowance(held, step, team)
+        # Two moves that each cost nothing may cost something together, so at the end the ranks take turns.
+        if temperature > 0 or (step - team.rank) % turns == 0:
+            noise = _sweep(pattern.indptr, pattern.columns, owner, *tally, held, lower, upper, temperature, noise)
         moved = halo.fetch(owner)[foreign_rows]
         _move_pins(*tally, foreign_nets, foreign_parts, moved)
         foreign_parts = moved
-        if temperature == 0 and (spanned := team.sum(int(tally.spans[: pattern.rows].sum()))) < least:
-            best, least = owner.copy(), spanned
-    return best
+        if temperature == 0 and (sent := volume()) < least:
+            best, least = owner.copy(), sent
+    return least, best
 
 
-def _allowance(held: np.ndarray, sweep: int, team: Team) -> tuple[np.ndarray, np.ndarray]:
+def _allowance(held: np.ndarray, step: int, team: Team) -> tuple[np.ndarray, np.ndarray]:
     """The least and most that this rank may hold of each part, such that all ranks together keep the balance."""
     everyone = np.array(team.allgather(held))
     totals = everyone.sum(axis=0)
     # Ranks share a part's slack by how much of it they hold. The order turns, so that the remainder goes round.
-    shares = np.roll(everyone + 1, sweep, axis=0).cumsum(axis=0)
-    place = (team.rank + sweep) % team.size
+    shares = np.roll(everyone + 1, step, axis=0).cumsum(axis=0)
+    place = (team.rank + step) % team.size
     before, after = (shares[place - 1] if place else 0) / shares[-1], shares[place] / shares[-1]
 
     def share_of(slack: np.ndarray) -> np.ndarray:
@@ -102,8 +109,8 @@ def _tally(
     return tally
 
 
-@njit(cache=True)
-def _move_pin(starts: np.ndarray, spans: np.ndarray, slots: np.ndarray, net: int, old: int, new: int) -> None:
+@kernel
+def _move_pin(starts: np.ndarray, spans: np.ndarray, slots: np.ndarray, net: int, old: np.int64, new: np.int64) -> None:
     """Moves one of a net's pins from part `old`, or from nowhere if that is -1, to part `new`."""
     start = starts[net]
     end = start + spans[net]
@@ -124,7 +131,7 @@ def _move_pin(starts: np.ndarray, spans: np.ndarray, slots: np.ndarray, net: int
     spans[net] = end - start
 
 
-@njit(cache=True)
+@kernel
 def _move_pins(
     starts: np.ndarray, spans: np.ndarray, slots: np.ndarray, nets: np.ndarray, old: np.ndarray, new: np.ndarray
 ) -> None:
@@ -133,7 +140,7 @@ def _move_pins(
             _move_pin(starts, spans, slots, nets[pin], np.int64(old[pin]), np.int64(new[pin]))
 
 
-@njit(cache=True)
+@kernel
 def _enter_rows(
     indptr: np.ndarray, columns: np.ndarray, owner: np.ndarray, starts: np.ndarray, spans: np.ndarray, slots: np.ndarray
 ) -> None:
@@ -143,7 +150,7 @@ def _enter_rows(
             _move_pin(starts, spans, slots, net, np.int64(-1), np.int64(owner[row]))
 
 
-@njit(cache=True)
+@kernel
 def _sweep(
     indptr: np.ndarray,
     columns: np.ndarray,
@@ -155,12 +162,14 @@ def _sweep(
     lower: np.ndarray,
     upper: np.ndarray,
     temperature: float,
-    seed: int,
-) -> None:
-    """Offers each row its best other part. A move that adds d elements is taken with chance exp(-d / temperature)."""
+    noise: int,
+) -> int:
+    """Offers each row its best other part. A move that adds d elements is taken with chance exp(-d / temperature).
+
+    `noise` is the state of a random generator, and the new state is returned.
+    """
     present = np.zeros(len(held), np.int64)
     candidates = np.empty(len(held), np.int64)
-    noise = seed * 2654435761 & 0xFFFFFFFF
     for row in range(len(owner)):
         first, last, part = indptr[row], indptr[row + 1], np.int64(owner[row])
         weight = last - first + 1
@@ -187,7 +196,7 @@ def _sweep(
                         candidates[met] = other
                         met += 1
                     present[other] += 1
-        best, most = -1, 0
+        best, most = np.int64(-1), 0
         for candidate in candidates[:met]:
             fits = held[candidate] + weight <= upper[candidate]
             if fits and (present[candidate] > most or (present[candidate] == most and held[candidate] < held[best])):
@@ -201,3 +210,4 @@ def _sweep(
         owner[row] = best
         held[part] -= weight
         held[best] += weight
+    return noise
