@@ -7,11 +7,11 @@ import numpy as np
 from hydra_passage.analytic.laws import METHOD
 from hydra_passage.laplace import series
 from hydra_passage.laplace.euler import THOROUGH
-from hydra_passage.laplace.inverted import Inverted
+from hydra_passage.laplace.inverted import InvertedPassageTime
 from hydra_passage.model.queues import FeedbackQueue
 
 
-class FeedbackTime(Inverted):
+class FeedbackTime(InvertedPassageTime):
     """By Theorem 1, r rounds have the transform (1 - rho) / D_r(s), with D_r = P_r - the sum of the Q_kr.
 
     One step of its matrix gives D_(r+1) = D_r + P_r s / mu, which spares that subtraction.

@@ -10,7 +10,7 @@ import numpy as np
 from hydra_passage.laplace import series
 from hydra_passage.laplace.distributions import resolvent
 from hydra_passage.laplace.euler import THOROUGH, Transform
-from hydra_passage.laplace.inverted import Inverted
+from hydra_passage.laplace.inverted import InvertedPassageTime
 from hydra_passage.results.passage_time import Curves, PassageTime
 
 METHOD = "exact"
@@ -20,7 +20,7 @@ def inverted(
     transform: Transform, moments: Callable[[int], np.ndarray], density_at_zero: float, atom: float = 0.0
 ) -> PassageTime:
     """The law of a formula for the transform, and one for the moment series up to an order."""
-    return Inverted(
+    return InvertedPassageTime(
         transform,
         lambda order: series.raw_moment(moments(order)),
         atom=atom,

@@ -13,7 +13,7 @@ from hydra_passage.results.passage_time import Curves, PassageTime
 _DENSITY_SLACK = 100.0
 
 
-class Inverted(PassageTime):
+class InvertedPassageTime(PassageTime):
     """Inverts `transform`, which gives E[exp(-s T); T finite] at a vector of complex points.
 
     `moment(k)` gives E[T^k]. `atom` is P(T = 0), which the transform includes, and `density_at_zero` is the density's
@@ -61,7 +61,7 @@ class Inverted(PassageTime):
             later[positive] = np.where(early, spread - rising, falling)
             if not self._searching:
                 # On an atom the CDF settles halfway up the step, and only the density shows it.
-                step = np.where(inverse.settled, 0.0, inverse.errors[:, 0] * _DENSITY_SLACK * 4 / self._finest)
+                step = np.where(inverse.settled, 0.0, inverse.errors[:, 0] * _DENSITY_SLACK * 8 / self._finest)
                 errors = np.maximum(np.where(early, inverse.errors[:, 1], inverse.errors[:, 2]), step)
                 self.error_bound = max(self.error_bound, float(errors.max()))
                 self.inverter.warn(t[positive], inverse._replace(errors=errors[:, None]))

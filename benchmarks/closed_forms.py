@@ -1,0 +1,53 @@
+"""Times a 300-point curve of each closed form, from reading the file to the density, CDF and survival function.
+
+    python benchmarks/closed_forms.py
+
+It exits 1 if any takes longer than a second. Imports and the loading of compiled kernels are not counted.
+"""
+
+import logging
+import sys
+import time
+from pathlib import Path
+
+import hydra_passage as hp
+import numpy as np
+
+CONFIGS = Path(__file__).resolve().parent.parent / "configs"
+LIMIT = 1.0
+EXPONENTIAL = '{ distribution = "exponential", rate = 1 }'
+FIXED = '{ distribution = "deterministic", value = 1 }'
+CASES = [
+    ("tree, 6 customers", "tree", {}),
+    ("tree, 1,000 customers", "tree", {"customers": 1000}),
+    ("open tree", "open-tree", {}),
+    ("M/E2/1, FCFS", "mg1", {}),
+    ("M/E2/1, LCFS", "mg1", {"discipline": "lcfs"}),
+    ("M/E2/1, busy period", "mg1", {"measure": "busy-period"}),
+    ("M/D/1, FCFS", "mg1", {"service": FIXED}),
+    ("M/D/1, LCFS", "mg1", {"service": FIXED, "discipline": "lcfs"}),
+    ("M/M/1, PS", "mg1", {"service": EXPONENTIAL, "discipline": "ps"}),
+    ("M/M/1, PS, given demand", "mg1", {"service": EXPONENTIAL, "discipline": "ps", "demand": 2}),
+    ("G-queue", "g-queue", {}),
+    ("feedback", "feedback", {}),
+]
+
+
+def main() -> int:
+    logging.disable(logging.WARNING)
+    print(f"{'model':<26}{'seconds':>9}{'error bound':>13}")
+    slowest = 0.0
+    for title, name, constants in CASES:
+        path = CONFIGS / f"{name}.toml"
+        times = np.linspace(0, hp.exact(hp.load(path, **constants)).ppf(0.999), 300)
+        began = time.perf_counter()
+        result = hp.exact(hp.load(path, **constants))
+        result.curves(times)
+        seconds = time.perf_counter() - began
+        slowest = max(slowest, seconds)
+        print(f"{title:<26}{seconds:>9.3f}{result.error_bound:>13.0e}")
+    return int(slowest > LIMIT)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,91 @@
+"""Passages in queues with no bound: the chain is cut where that loses no more than the tolerance."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import numpy as np
+
+from hydra_passage.api.loading import loaded
+from hydra_passage.model.model import Model
+from hydra_passage.parallel import team_of
+from hydra_passage.progress import log
+from hydra_passage.results.passage_time import Curves, PassageTime
+
+if TYPE_CHECKING:
+    from hydra_passage.languages.toml.truncation import Truncated
+
+Solver = TypeVar("Solver", bound=Callable[..., PassageTime])
+
+
+def truncating(solve: Solver) -> Solver:
+    """Lets `passage` take an unbounded queue. The cut and the solver each get half of the tolerance."""
+
+    @functools.wraps(solve)
+    def solve_any(model: Any, **options: Any) -> PassageTime:
+        tolerance = options.get("tolerance", 1e-10)
+        with team_of(options.get("comm")).together():
+            model = loaded(model)
+            chain = truncated(model, tolerance / 2) if 0 < tolerance < 1 else None
+        if chain is None or not chain.facts:
+            return solve(chain.model if chain else model, **options)
+        kept, lost = chain.facts["truncation"], chain.facts["lost_mass"]
+        log.info("queues are cut at %d customers, which loses a mass of %.1g", kept, lost)
+        if any(options.get(role) is not None for role in ("source", "target", "exclude")):
+            log.warning("the cut at %d customers was chosen for the file's own passage", kept)
+            return solve(chain.model, **options)
+        quantiles = options.get("quantiles")
+        if quantiles is not None:
+            options["quantiles"] = [_beyond(chain.atom, level) for level in quantiles]
+        result = _Cut(solve(chain.model, **{**options, "tolerance": tolerance / 2}), chain)
+        result.facts["settings"] = {**result.facts["settings"], "tolerance": tolerance}
+        if quantiles is not None:
+            result.curves(result.grid())
+        return result
+
+    return cast(Solver, solve_any)
+
+
+def truncated(model: Any, tolerance: float) -> Truncated | None:
+    """The chain of a TOML description, and None for anything else."""
+    if isinstance(model, Model) or getattr(getattr(model, "origin", None), "language", None) != "toml":
+        return None
+    from hydra_passage.languages.toml import to_chain
+
+    return to_chain(model, tolerance)
+
+
+def _beyond(atom: float, level: float) -> float:
+    """The level of the chain's own law at which the whole law reaches `level`. An impossible level stays so."""
+    return max(level - atom, 0.0) / (1 - atom) if 0 <= level < 1 else level
+
+
+class _Cut(PassageTime):
+    """The law of a truncated chain, with its atom at zero, and with the lost mass in its error bound."""
+
+    def __init__(self, law: PassageTime, chain: Truncated) -> None:
+        super().__init__(law.method)
+        self._law, self._atom = law, chain.atom
+        self.times, self.reach_probability, self.facts = law.times, law.reach_probability, {**law.facts, **chain.facts}
+        self._follow()
+
+    def _follow(self) -> None:
+        self.method, self.error_bound = self._law.method, self._law.error_bound + self.facts["lost_mass"]
+
+    def _curves(self, t: np.ndarray) -> Curves:
+        pdf, cdf, sf = (1 - self._atom) * np.array(self._law.curves(t))
+        self._follow()
+        return Curves(pdf, self._atom + cdf, sf)
+
+    def _quantile(self, p: float) -> float:
+        quantile = float(self._law.ppf(_beyond(self._atom, p)))
+        self._follow()
+        return quantile
+
+    def _moment(self, order: int) -> float:
+        return (1 - self._atom) * self._law.moment(order)
+
+    def _lst(self, s: np.ndarray) -> np.ndarray:
+        return self._atom + (1 - self._atom) * self._law.lst(s)

@@ -1,0 +1,54 @@
+"""`validate` picks two independent methods, and notices when they differ."""
+
+import dataclasses
+
+import hydra_passage as hp
+import numpy as np
+import pytest
+from hydra_passage import analytic
+from hydra_passage.model.network import Network
+from queueing import describe, law
+from support import CONFIGS
+
+
+@pytest.mark.parametrize("name", ["tree", "open-tree", "mg1", "g-queue", "feedback"])
+def test_each_kind_is_compared_with_its_chain(name):
+    report = hp.validate(CONFIGS / f"{name}.toml")
+    assert report["methods"] == ["exact", "uniformization"]
+    assert report["agree"] and report["max_difference"] < 1e-9
+
+
+def test_an_atom_at_zero_is_compared_too():
+    report = hp.validate(hp.load(CONFIGS / "mg1.toml", measure="queueing"), quantiles=[0.2, 0.9])
+    assert report["agree"] and report["max_difference"] < 1e-9
+    np.testing.assert_allclose(*(list(result["quantiles"].values()) for result in report["results"]), rtol=1e-8)
+
+
+def test_general_service_is_compared_with_simulation():
+    report = hp.validate(describe("mg1", arrival_rate=0.5, service=law("deterministic", value=1)), samples=200_000)
+    assert report["methods"] == ["exact", "simulation"] and "Markov chain" in report["skipped"]
+    assert report["agree"] and report["allowed_difference"] < 0.02
+
+
+def test_a_model_with_no_formula_is_solved_in_two_ways():
+    report = hp.validate(hp.load(CONFIGS / "tree.mod", N=3))
+    assert report["methods"] == ["uniformization", "euler"] and report["agree"]
+
+
+def test_the_formula_is_not_used_for_another_passage():
+    report = hp.validate(hp.load(CONFIGS / "tree.toml", customers=3), source="init", target="q6 == 3")
+    assert report["methods"] == ["uniformization", "euler"] and report["agree"]
+
+
+def test_a_formula_that_is_slightly_wrong_is_caught(monkeypatch):
+    def wrong(network):
+        faster = dataclasses.replace(network.nodes[0], rate=network.nodes[0].rate * (1 + 1e-6))
+        return analytic.network_time(dataclasses.replace(network, nodes=(faster, *network.nodes[1:])))
+
+    monkeypatch.setitem(analytic.FORMULAS, Network, wrong)
+    assert not hp.validate(CONFIGS / "tree.toml")["agree"]
+
+
+def test_exact_refuses_other_languages():
+    with pytest.raises(hp.InputError, match="hydra passage"):
+        hp.exact(CONFIGS / "tree.mod")
