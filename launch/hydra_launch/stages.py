@@ -13,7 +13,7 @@ _CHAIN_FLAGS = (
     *("-c", "--constant", "--language", "--source", "--target", "--exclude"),
     *("--start", "--stop", "--probe", "--weighting"),
 )
-_SHARED_FLAGS = ("--compat", "--threads", "--checkpoint-every")
+_SHARED_FLAGS = ("--compat", "--engine", "--max-states", "--threads", "--checkpoint-every")
 
 
 def stages_of(command: Sequence[str], stem: str, parts: int) -> dict[str, list[str]]:
@@ -41,6 +41,7 @@ def stages_of(command: Sequence[str], stem: str, parts: int) -> dict[str, list[s
             solve += [flag, os.path.join(argument, "solve")]
         elif flag == "--partitioner":
             partition += [flag, argument]
+            solve += [flag, argument]
         else:
             generate += [flag, argument]
             solve += [flag, argument] if flag in _SHARED_FLAGS else []

@@ -96,7 +96,10 @@ def test_each_flag_goes_to_its_stage():
         f"generate m.mod -c N=9 --target n1>2 -c M=2 --no-prune --checkpoint c/generate --threads 2 -o {chain}"
     )
     assert " ".join(partition) == f"partition {chain} --parts 8 --partitioner hypergraph"
-    assert " ".join(solve) == f"passage {chain} --times 0:3:1 --checkpoint c/solve --threads 2 --json"
+    assert (
+        " ".join(solve)
+        == f"passage {chain} --times 0:3:1 --partitioner hypergraph --checkpoint c/solve --threads 2 --json"
+    )
     assert stages_of(["passage", "m.mod", "-c", "N=10"], "run", 8)["generate"][-1] != chain
 
 
