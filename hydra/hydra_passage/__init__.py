@@ -18,6 +18,7 @@ _HOMES = {
     "PassageTime": "results.passage_time",
     "RunError": "errors",
     "Stopped": "errors",
+    "check": "api.check",
     "exact": "api.exact",
     "from_generator": "languages.explicit",
     "generate": "api.generate",
@@ -25,6 +26,9 @@ _HOMES = {
     "load": "api.loading",
     "partition": "api.partition",
     "passage": "api.passage",
+    "plot": "api.plot",
+    "steady": "api.steady",
+    "transient": "api.transient",
     "validate": "api.validate",
 }
 __all__ = list(_HOMES)

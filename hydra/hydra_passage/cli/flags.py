@@ -89,6 +89,30 @@ REQUIRE = Flag(
 # What `command.distribution` reports of a passage time.
 DISTRIBUTION = (TIMES, QUANTILES, MOMENTS, REQUIRE)
 
+# What `steady` and `transient` report.
+MEASURES = (
+    Flag(
+        "--measure",
+        "EXPR",
+        "an expression, a condition, a measure of the model or throughput(ACTION); repeats",
+        action="append",
+        dest="measures",
+    ),
+    Flag(
+        "--estimator",
+        "LIST",
+        "add variance, stddev or distribution to each measure",
+        lambda text: text.split(","),
+        action="extend",
+        dest="estimators",
+    ),
+    Flag("--distribution", None, "list every state with its probability"),
+)
+SOLVER, TRANSIENT_METHOD = _group(
+    "method",
+    Flag("--solver", "NAME", "of linear equations: auto (default), gth, direct, gauss-seidel or krylov"),
+    Flag("--method", "NAME", "auto (default), uniformization or euler"),
+)
 TOLERANCE, METHOD, NO_PRUNE, ENGINE, PARTITIONER, MAX_STATES = _group(
     "method",
     Flag("--tolerance", "X", "the bound on the absolute error (default 1e-10)", values.number),

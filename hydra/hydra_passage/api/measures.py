@@ -1,0 +1,134 @@
+"""What `steady`, `transient` and `check` share: the measures that a user names, and the settings of the solvers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hydra_passage.api.loading import is_stored, model_of
+from hydra_passage.api.run import Run
+from hydra_passage.errors import InputError, Place, one_of, suggestion
+from hydra_passage.markov.equations import SOLVERS
+from hydra_passage.markov.setting import Setting
+from hydra_passage.model.expression import sum_of, var
+from hydra_passage.model.firing import firing_rates
+from hydra_passage.model.model import Measure, Model, SolverHints
+from hydra_passage.model.network import Network
+from hydra_passage.model.queues import MG1, FeedbackQueue, GQueue
+from hydra_passage.statespace import Chain
+
+ESTIMATORS = ("mean", "variance", "stddev", "distribution")
+METHODS = ("auto", "uniformization", "euler")
+Texts = str | Sequence[str] | None
+
+_PLACE = Place("--measure")
+_THROUGHPUT = re.compile(r"throughput\s*\((.*)\)", re.DOTALL)
+
+
+def texts_of(given: Texts, what: str) -> list[str]:
+    texts = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    for text in texts:
+        if not isinstance(text, str):
+            raise InputError(f"{what} must be text, not {type(text).__name__}")
+    return [str(text).strip() for text in texts]
+
+
+def system_of(model: Any) -> Model:
+    """The `Model` of something loaded, unless its chain follows a single customer and is no model of the system."""
+    described = model
+    if is_stored(model) and model.model.origin.language == "toml":
+        from hydra_passage.languages import toml
+
+        described = toml.read(model.model.origin)
+    is_open = isinstance(described, Network) and described.customers is None
+    if is_open or isinstance(described, MG1 | GQueue | FeedbackQueue):
+        means = ", and steady with no --estimator, --solver or --distribution" * is_open
+        cause = f"the chain of an open queue ends with one customer's passage; this file takes passage and exact{means}"
+        raise InputError(cause, Place(described.origin.name))
+    return model_of(model)
+
+
+def named_measures(model: Model, texts: Texts) -> list[Measure]:
+    return [_named(model, text) for text in texts_of(texts, "a measure")]
+
+
+def variable_measures(model: Model) -> list[Measure]:
+    return [Measure(variable.name, var(index)) for index, variable in enumerate(model.variables)]
+
+
+def with_estimators(measures: Sequence[Measure], estimators: Texts) -> list[Measure]:
+    """Adds to the estimators that each measure has of its own."""
+    more = [one_of(name, ESTIMATORS, "estimator") for name in texts_of(estimators, "an estimator")]
+    return [replace(item, estimators=tuple(sorted({"mean", *item.estimators, *more}))) for item in measures]
+
+
+def _named(model: Model, text: str) -> Measure:
+    own = {measure.name: measure for measure in model.measures}
+    if text in own:
+        return own[text]
+    if (call := _THROUGHPUT.fullmatch(text)) and not re.search(r"\).*\(", call[1], re.DOTALL):
+        return _throughput(model, text, call[1].strip().strip('"'))
+    try:
+        return Measure(text, model.parse(text, _PLACE), place=_PLACE)
+    except InputError as error:
+        if text.strip('"') in own:
+            return own[text.strip('"')]
+        if re.search(r"\bthroughput\s*\(", text):
+            raise InputError("throughput(action) must stand alone; ask for each in its own measure", _PLACE) from None
+        if "did you mean" not in error.message and (hint := suggestion(text, own)):
+            raise InputError(error.message + hint, error.place) from None
+        raise
+
+
+def _throughput(model: Model, text: str, name: str) -> Measure:
+    names = {action.name for action in model.transitions}
+    if name not in names:
+        hint = suggestion(name, names) or (f" (it has {', '.join(sorted(names)[:12])})" if names else "")
+        raise InputError(f"the model has no action '{name}'{hint}", _PLACE)
+    if any(action.immediate for action in model.transitions if action.name == name):
+        cause = f"the throughput of the immediate action '{name}' is not supported; name a timed one that leads to it"
+        raise InputError(cause, _PLACE)
+    pairs = zip(model.transitions, firing_rates(model.transitions), strict=True)
+    return Measure(text, flow=sum_of(rate for action, rate in pairs if action.name == name), place=_PLACE)
+
+
+def hints_for(model: Model, solver: str | None) -> SolverHints:
+    """The file's wishes, with `solver` in place of its method."""
+    return (
+        model.solver
+        if solver is None
+        else replace(model.solver, method=one_of(solver, SOLVERS, "solver"), asked=solver)
+    )
+
+
+def check_accuracy(tolerance: float, method: str) -> None:
+    one_of(method, METHODS, "method")
+    if not 0 < tolerance < 1:
+        raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance:g}")
+
+
+def setting_for(run: Run, hints: SolverHints, tolerance: float = 1e-10, method: str = "auto") -> Setting:
+    def partition(matrix: Any) -> np.ndarray:
+        with run.timed("partition"):
+            return run.owners(matrix, run.team.size)
+
+    return Setting(run.engine, hints, tolerance, method, run.keeper, partition)
+
+
+def steady_setting(run: Run, hints: SolverHints) -> Setting:
+    """Gauss-Seidel sweeps work best on runs of sorted states, so the rows move only if a partitioner is named."""
+    setting = setting_for(run, hints)
+    return setting if run.partitioner else replace(setting, partition=None)
+
+
+def state_distribution(chain: Chain, probability: np.ndarray) -> dict[str, Any]:
+    """All states and their probabilities, on every rank. The last axis of `probability` runs over the states."""
+    return {
+        "variables": [variable.name for variable in chain.model.variables],
+        "states": np.concatenate(chain.team.allgather(chain.values(slice(None)))),
+        "probability": np.concatenate(chain.team.allgather(probability), axis=-1),
+    }

@@ -1,0 +1,69 @@
+"""`steady`: measures in the long run."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+from hydra_passage.api.loading import loaded
+from hydra_passage.api.measures import (
+    Texts,
+    hints_for,
+    named_measures,
+    state_distribution,
+    steady_setting,
+    system_of,
+    texts_of,
+    variable_measures,
+    with_estimators,
+)
+from hydra_passage.api.run import Run, RunOptions, model_facts, size_facts
+from hydra_passage.markov.rewards import estimates, long_run, reward_rates, supports
+from hydra_passage.model.network import Network
+
+
+def steady(
+    model: Any,
+    measures: Texts = None,
+    *,
+    estimators: Texts = None,
+    solver: str | None = None,
+    distribution: bool = False,
+    **options: Unpack[RunOptions],
+) -> dict[str, Any]:
+    """The long-run mean of each measure, from the initial state. The keys are those of `hydra steady --json`.
+
+    A measure is an expression, the name of one of the model's measures, or "throughput(action)". The default is the
+    model's measures, or else its variables. `estimators` adds "variance", "stddev" or "distribution" to each.
+    `distribution` adds all states and their probabilities, as arrays.
+    """
+    run = Run(**options)
+    team = run.team
+    with team.together():
+        model = loaded(model)
+        from_formulas = isinstance(model, Network) and not (estimators or distribution) and solver in (None, "auto")
+    if from_formulas:
+        from hydra_passage.api.network_measures import network_measures
+
+        with team.together():
+            result = network_measures(model, texts_of(measures, "a measure"))
+        return {**result, **run.facts()}
+    with team.together():
+        description = system_of(model)
+        wanted = named_measures(description, measures) or description.measures or variable_measures(description)
+        wanted, hints = with_estimators(wanted, estimators), hints_for(description, solver)
+    with run.saving(description.origin, {"command": "steady"}):
+        chain = run.chain(model, description)
+        with run.timed("solve"):
+            # One reward at a time, since a model may have hundreds.
+            focus = [mask for measure in wanted for mask in supports(team, [reward_rates(chain, measure)])]
+            found = long_run(chain, focus, steady_setting(run, hints), solve=solver not in (None, "auto"))
+    with run.timed("measures"):
+        rows = [
+            {"name": measure.name, **estimates(team, found.x, reward_rates(chain, measure), measure.estimators)}
+            for measure in wanted
+        ]
+    how = {"method": found.method, "asked": hints.asked, "iterations": found.iterations, "residual": found.residual}
+    result = {**size_facts(chain), "measures": rows, **{key: value for key, value in how.items() if value is not None}}
+    if distribution:
+        result["distribution"] = state_distribution(chain, found.x)
+    return {**result, **run.facts(), **model_facts(description.origin)}

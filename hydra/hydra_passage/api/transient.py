@@ -1,0 +1,114 @@
+"""`transient`: measures at given times."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hydra_passage.api.loading import loaded
+from hydra_passage.api.measures import (
+    Texts,
+    check_accuracy,
+    named_measures,
+    setting_for,
+    state_distribution,
+    system_of,
+    variable_measures,
+    with_estimators,
+)
+from hydra_passage.api.query import Query, States
+from hydra_passage.api.run import Run, RunOptions, model_facts, size_facts
+from hydra_passage.errors import InputError, Place
+from hydra_passage.markov import transient as solver
+from hydra_passage.markov.rewards import Watch, reward_rates
+from hydra_passage.markov.weights import source_weights
+from hydra_passage.model.model import Measure
+from hydra_passage.model.times import checked_times
+from hydra_passage.progress import log
+from hydra_passage.statespace import Chain
+
+_TARGET = "target"
+
+
+def transient(
+    model: Any,
+    measures: Texts = None,
+    *,
+    times: ArrayLike | None = None,
+    source: States = None,
+    target: States = None,
+    exclude: States = None,
+    weighting: str | None = None,
+    estimators: Texts = None,
+    accumulated: bool = False,
+    distribution: bool = False,
+    tolerance: float = 1e-10,
+    method: str = "auto",
+    **options: Unpack[RunOptions],
+) -> dict[str, Any]:
+    """The mean of each measure at each time. The keys are those of `hydra transient --json`, with arrays over time.
+
+    Measures, `estimators` and `distribution` are as in `steady`. `accumulated` adds the integral of each mean from 0.
+    The chain starts in the initial state, or in the `source` states with their `weighting`. `target` adds the
+    probability of a set of states. A path stops at an `exclude` state, where every measure is 0.
+    """
+    run = Run(**options)
+    with run.team.together():
+        model = loaded(model)
+        description, query = system_of(model), Query(source, target, exclude, weighting)
+        # A query reads its defaults from the passage.
+        asking = replace(description, passage=description.transient)
+        check_accuracy(tolerance, method)
+        if (asked := description.transient.times if times is None else times) is None:
+            raise InputError("no times are given; give them with --times", Place(description.origin.name))
+        points, named = checked_times(asked), named_measures(description, measures)
+        has_target = query.has_target(asking) and (target is not None or not named)
+        if not named and target is None:
+            named = list(description.measures) or ([] if has_target else variable_measures(description))
+        wanted = with_estimators([Measure(_TARGET)] * has_target + named, estimators)
+    identity = {
+        "command": "transient",
+        **query.settings(),
+        "measures": [[measure.name, *measure.estimators] for measure in wanted],
+        # The hops serve any times and tolerance, but the sums for whole distributions do not.
+        "distribution": distribution and [hashlib.sha256(points.data).hexdigest()[:16], tolerance],
+    }
+    with run.saving(description.origin, identity):
+        chain = replace(run.chain(model, description), model=asking)
+        moving = ~query.mask(chain, "exclude")
+        with run.timed("weights"):
+            start, facts = _start(run, chain, query)
+        watched: list[np.ndarray] = []
+        watches = []
+        for index, measure in enumerate(wanted):
+            is_target = has_target and index == 0
+            reward = query.mask(chain, "target", may_be_empty=True) if is_target else reward_rates(chain, measure)
+            watches.append(Watch(run.team, measure, np.where(moving, reward, 0.0), start, watched))
+        setting = setting_for(run, description.solver, tolerance, method)
+        with run.timed("iterate"):
+            stops = moving if chain.count(~moving) else None
+            found = solver.transient(chain.rates, start, watched, points, setting, stops, distribution)
+    rows = [
+        {"name": measure.name, **watch.estimates(found, points, accumulated)}
+        for measure, watch in zip(wanted, watches, strict=True)
+    ]
+    result = {**size_facts(chain), **facts, "t": points, "measures": rows, "method": found.method}
+    result |= {"error_bound": float(found.errors.max()), "iterations": found.hops, "resumed_from": found.resumed_from}
+    if distribution:
+        result["distribution"] = state_distribution(chain, found.vectors)
+    return {**result, **run.facts(), **model_facts(description.origin)}
+
+
+def _start(run: Run, chain: Chain, query: Query) -> tuple[np.ndarray, dict[str, Any]]:
+    """The distribution at time 0, and the JSON keys that describe it."""
+    if query.condition(chain.model, "source")[0] is None:
+        return chain.initial(), {}
+    if query.source is None:
+        log.info("starting in the source states of the model's transient block; --source init overrides them")
+    sources = query.mask(chain, "source")
+    weights = source_weights(chain, sources, query.weighting, run.engine, run.keeper)
+    return weights.x, {"sources": chain.count(sources), "weighting": query.weighting or "stationary"}

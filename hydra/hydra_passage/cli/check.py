@@ -1,0 +1,69 @@
+"""`hydra check`"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import hydra_passage as hp
+from hydra_passage.cli import flags, values
+from hydra_passage.cli.command import model_command
+from hydra_passage.cli.flags import Flag
+from hydra_passage.cli.sweep import cases_of
+from hydra_passage.results import measures
+
+if TYPE_CHECKING:
+    from hydra_passage.parallel import Team
+
+
+def compute(model: Any, args: Namespace) -> dict[str, Any]:
+    return hp.check(model, args.written, constants=args.property_constants, **flags.keywords(args))
+
+
+_ON_EACH_MODEL = model_command(
+    flags=[
+        *flags.MODEL,
+        Flag("--property", "TEXT", "such as 'P=? [ F<=10 x=0 ]'; repeats", keyword=False, action="append"),
+        Flag("--properties", "FILE", "a .csl or .props file; repeats", values.path, keyword=False, action="append"),
+        flags.TOLERANCE,
+        flags.TRANSIENT_METHOD,
+        flags.SOLVER,
+        *flags.RUN,
+        flags.PLOT,
+        *flags.OUTPUT,
+    ],
+    examples=[
+        "hydra check configs/workshop.sm --properties configs/workshop.csl -c T=10,100",
+        "hydra check configs/tree.mod --property 'P=? [ F<=T n6 == N ]' -c T=0:20:5 --property 'S=? [ n1 == 0 ]'",
+    ],
+    compute=compute,
+    show=measures.check,
+)
+
+
+def take_properties(args: Namespace) -> None:
+    """Reads the properties, and takes their constants out of the sweep: all the values of these share one run."""
+    from hydra_passage.api.check import read_all, share_constants
+
+    written, settings = read_all(args.property, args.properties), args.constant or []
+    cases = [cases_of([setting]) for setting in settings]
+    names = [next(iter(case[0].constants)) for case in cases]
+    # This also refuses a constant that is set twice.
+    first = cases_of([f"{name}={case[0].constants[name]}" for name, case in zip(names, cases, strict=True)])[0]
+    args.written, _, own = share_constants(args.model, args.language, written, first.constants)
+    args.constant = [setting for setting, name in zip(settings, names, strict=True) if name not in own]
+    args.property_constants = {
+        name: [case.constants[name] for case in several]
+        for name, several in zip(names, cases, strict=True)
+        if name in own
+    }
+
+
+def run(args: Namespace, team: Team) -> None:
+    with team.together():
+        take_properties(args)
+    _ON_EACH_MODEL.run(args, team)
+
+
+COMMAND = replace(_ON_EACH_MODEL, run=run)

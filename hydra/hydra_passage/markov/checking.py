@@ -1,0 +1,118 @@
+"""Answers properties together, so that those with work in common share it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hydra_passage.errors import Place
+from hydra_passage.languages.properties import (
+    CumulativeReward,
+    Globally,
+    InstantReward,
+    LongRun,
+    LongRunReward,
+    Next,
+    Property,
+    Query,
+    ReachReward,
+    Until,
+)
+from hydra_passage.markov.paths import Answer, Paths, next_chances
+from hydra_passage.markov.rewards import long_run, mean_of, range_of, reward_rates, supports, until_reached
+from hydra_passage.markov.setting import Setting
+from hydra_passage.markov.transient import transient
+from hydra_passage.model.expression import ZERO, Expr
+from hydra_passage.model.model import Measure
+from hydra_passage.statespace import Chain
+
+
+def answers(
+    chain: Chain, properties: Sequence[Property], setting: Setting, steady: Setting, solve: bool
+) -> list[Answer]:
+    """The number behind each property, from the initial state. `steady` and `solve` are for `long_run`."""
+    groups: dict[object, dict[Query, Place]] = {}
+    for item in properties:
+        groups.setdefault(_shared_work(item.query), {}).setdefault(item.query, item.place)
+    found: dict[Query, Answer] = {}
+    for number, group in enumerate(groups.values()):
+        queries: list[Any] = list(group)
+        place, own = group[queries[0]], setting.section(f"part{number}")
+        match queries[0]:
+            case LongRun() | LongRunReward():
+                values = _long_run(chain, group, steady, solve)
+            case InstantReward() | CumulativeReward():
+                values = _timed_rewards(chain, queries, own)
+            case ReachReward(goal=goal):
+                rewards = [reward_rates(chain, query.measure) for query in queries]
+                means, method = until_reached(chain.rates, chain.initial(), _where(chain, goal, place), rewards, own)
+                values = [Answer(mean, method) for mean in means]
+            case Next(goal=goal):
+                values = next_chances(chain, goal, [(query.low, query.high) for query in queries], place)
+            case _:
+                values = _paths(chain, queries, place, own)
+        found |= zip(queries, values, strict=True)
+    return [found[item.query] for item in properties]
+
+
+def _shared_work(query: Query) -> object:
+    match query:
+        case LongRun() | LongRunReward():
+            return LongRun
+        case InstantReward() | CumulativeReward():
+            return InstantReward
+        case Until():
+            return Until, query.hold, query.goal, query.after_low and query.low == 0
+        case Globally():
+            return Globally, query.condition
+    return type(query), query.goal
+
+
+def _where(chain: Chain, condition: Expr, place: Place) -> np.ndarray:
+    return chain.where(condition, "the state formula", place)
+
+
+def _long_run(chain: Chain, group: dict[Any, Place], setting: Setting, solve: bool) -> list[Answer]:
+    rewards = [
+        _where(chain, query.condition, place) if isinstance(query, LongRun) else reward_rates(chain, query.measure)
+        for query, place in group.items()
+    ]
+    steady = long_run(chain, supports(chain.team, rewards), setting, solve)
+    return [Answer(mean_of(chain.team, steady.x, reward), steady.method) for reward in rewards]
+
+
+def _timed_rewards(chain: Chain, queries: list[InstantReward | CumulativeReward], setting: Setting) -> list[Answer]:
+    def earned(query: InstantReward | CumulativeReward) -> Measure:
+        measure = query.measure
+        flow = measure.flow if isinstance(query, CumulativeReward) else ZERO
+        return Measure(measure.name, measure.value, flow, place=measure.place)
+
+    columns = {measure: column for column, measure in enumerate(dict.fromkeys(map(earned, queries)))}
+    rewards = [reward_rates(chain, measure) for measure in columns]
+    ranges = [range_of(chain.team, reward) for reward in rewards]
+    times, rows = np.unique([query.time for query in queries], return_inverse=True)
+    seen = transient(chain.rates, chain.initial(), rewards, times, setting)
+    found = []
+    for query, row in zip(queries, rows, strict=True):
+        column = columns[earned(query)]
+        table, span = (seen.totals, query.time) if isinstance(query, CumulativeReward) else (seen.means, 1.0)
+        least, greatest = (span * bound for bound in ranges[column])
+        value = min(max(float(table[row, column]), least), greatest)
+        found.append(Answer(value + 0.0, seen.method, float(seen.errors[row]) * max(-least, greatest)))
+    return found
+
+
+def _paths(chain: Chain, queries: list[Until | Globally], place: Place, setting: Setting) -> list[Answer]:
+    first, start = queries[0], chain.initial()
+    if isinstance(first, Globally):
+        condition = _where(chain, first.condition, place)
+        paths = Paths(chain.rates, np.ones(len(condition), bool), condition, condition)
+    else:
+        hold, goal = _where(chain, first.hold, place), _where(chain, first.goal, place)
+        # After time 0 a goal counts only if `hold` has held, and so the initial state must meet it.
+        if first.after_low and first.low == 0:
+            start *= hold
+        paths = Paths(chain.rates, hold, hold & ~goal, goal)
+    return paths.chances(start, [(query.low, query.high) for query in queries], setting)
