@@ -7,6 +7,11 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
+# MPICH names its shared memory by job and step, so give each run of this job a step number of its own.
+for ((step = 0; step < ${SLURM_RESTART_COUNT:-0}; step++)); do
+    srun --nodes=1 --ntasks=1 true
+done
+
 # Five minutes before the limit SLURM signals the ranks, which save their work and exit 75.
 # A requeued job keeps its number, and so finds its checkpoint.
 srun --mpi=pmi2 --kill-on-bad-exit=0 --wait=60 hydra passage "$@" \

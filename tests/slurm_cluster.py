@@ -47,6 +47,7 @@ SlurmdParameters=config_overrides
 ReturnToService=2
 KillWait=10
 MinJobAge=3600
+FirstJobId={first_job}
 NodeName=node NodeHostname={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=4000
 PartitionName=main Nodes=node Default=YES MaxTime=INFINITE State=UP
 """
@@ -126,9 +127,10 @@ def slurm_daemons():
         (folder / "munge.key").chmod(0o600)
         cluster = Cluster(folder / "slurm.conf")
         host, user = socket.gethostname().split(".")[0], getpass.getuser()
-        cluster.configuration.write_text(
-            CONFIGURATION.format(host=host, user=user, ports=_free_ports(2), folder=folder)
-        )
+        # MPICH names its shared memory by job number, and a killed job of an earlier cluster may have left some.
+        first_job = 1 + secrets.randbelow(10**7)
+        text = CONFIGURATION.format(host=host, user=user, ports=_free_ports(2), folder=folder, first_job=first_job)
+        cluster.configuration.write_text(text)
         daemons = {}
 
         def start(program, *words):

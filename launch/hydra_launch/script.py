@@ -11,6 +11,13 @@ from dataclasses import dataclass
 from hydra_launch.mpi import beside_python, check_words, is_open_mpi
 from hydra_launch.site import Site
 
+_FRESH_STEP = """\
+# MPICH names its shared memory by job and step, and ranks that were stopped leave it behind.
+# Steps count from 0 again after a requeue, so pass over the numbers that earlier runs had.
+for ((step = 0; step < ${SLURM_RESTART_COUNT:-0}; step++)); do
+    srun --nodes=1 --ntasks=1 true
+done"""
+
 _RUN_AND_REQUEUE = """\
 # SLURM sends this script SIGUSR1 ahead of the time limit. The ranks then save their work and exit 75.
 trap 'interrupted=yes; kill -USR1 "$running"' USR1
@@ -63,6 +70,8 @@ def batch_script(job: Job) -> str:
         sections.append("\n".join(f"module load {_shell([module])} || exit" for module in site.modules))
     if site.threads:
         sections.append(f"export OMP_NUM_THREADS={site.threads}")
+    if site.ranks > 1 and site.launcher == "srun":
+        sections.append(_FRESH_STEP)
     start = _shell([*_launcher(site), *job.command])
     if job.cases:
         choices = [f"    {index}) words=({_shell(case)}) ;;" for index, case in enumerate(job.cases)]

@@ -40,7 +40,7 @@ if "--checkpoint" in words:
         if world.rank == 0:
             (folder / "saved").write_text(json.dumps(everyone))
         world.barrier()
-        sys.exit(75)
+        (os._exit if "--abruptly" in words else sys.exit)(75)
 
 ranks = world.allgather(world.rank)
 if world.rank == 0:

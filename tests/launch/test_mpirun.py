@@ -5,7 +5,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from hydra_launch import LaunchError, check_launch, mpirun_command
+from hydra_launch import LaunchError, Site, check_launch, mpirun_command, submit
+from slurm_cluster import slurm, slurm_daemons, until  # noqa: F401
 from support import BIN
 
 PROGRAM = [sys.executable, str(Path(__file__).with_name("rank_program.py"))]
@@ -48,6 +49,19 @@ def test_one_mpis_launcher_with_the_others_library_is_refused(open_mpirun, tmp_p
     done = run(mpirun_command(2, [*PROGRAM, "a"]), tmp_path, **OPEN_MPI_LIBRARY)
     assert done.returncode == 2
     assert "rank 0 of 1" in done.stderr and "MPI4PY_LIBMPI" in done.stderr
+
+
+@pytest.mark.slurm
+def test_the_sites_open_mpi_passes_on_the_warning_and_exit_75(open_mpirun, slurm, tmp_path, monkeypatch):  # noqa: F811
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "python"))
+    monkeypatch.setenv("PATH", os.path.dirname(open_mpirun), prepend=os.pathsep)
+    monkeypatch.setenv("MPI4PY_LIBMPI", OPEN_MPI_LIBRARY["MPI4PY_LIBMPI"])
+    site = Site(tasks=2, launcher="mpirun", launcher_options=("--allow-run-as-root", "--oversubscribe"))
+    (job,) = submit(["a", "--checkpoint", "c"], site, program=PROGRAM)
+    until(Path("c/waiting").exists, "the ranks to start")
+    slurm.warn(job.job_id)
+    assert slurm.wait(job.job_id) == ["COMPLETED"], [path.read_text() for path in Path().glob("*.log")]
+    assert json.loads(Path("ran-a.json").read_text())["signals"] == [["SIGUSR1"]] * 2
 
 
 def test_path_is_searched_next_and_then_the_fix_is_named(tmp_path, monkeypatch):

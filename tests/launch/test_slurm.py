@@ -59,6 +59,14 @@ def test_a_warning_reaches_every_rank_and_the_job_resumes_before_the_next_starts
     assert report("last")["before"] == ["ran-a.json"]
 
 
+def test_ranks_that_left_without_finalizing_mpi_can_start_again(slurm):
+    (job,) = submit(["a", "--checkpoint", "c", "--abruptly"], Site(tasks=2), program=PROGRAM)
+    until(Path("c/waiting").exists, "the ranks to start")
+    slurm.warn(job.job_id)
+    assert slurm.wait(job.job_id) == ["COMPLETED"], logs()
+    assert report("a")["ranks"] == [0, 1]
+
+
 def test_slurm_itself_warns_ahead_of_the_time_limit(slurm):
     (job,) = submit(["a", "--checkpoint", "c"], Site(tasks=2, time="10", warning_seconds=120), program=PROGRAM)
     until(Path("c/waiting").exists, "the ranks to start")
