@@ -1,22 +1,29 @@
-"""From the state sets that a user names to the passage between them."""
+"""From the state sets or the actions that a user names to the passage between them."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hydra_passage.api.actions import MarkedChain, observed
 from hydra_passage.api.run import Run, size_facts
 from hydra_passage.errors import InputError, Place, one_of
 from hydra_passage.markov.absorbing import Passage, absorbing
 from hydra_passage.markov.equations import Solution
-from hydra_passage.markov.weights import WEIGHTINGS, source_weights
-from hydra_passage.model.expression import Expr
+from hydra_passage.markov.steady import steady_state
+from hydra_passage.markov.weights import WEIGHTINGS, product_form, source_weights
+from hydra_passage.model import probes
+from hydra_passage.model.expression import Expr, apply
 from hydra_passage.model.model import Model
+from hydra_passage.model.probes import Actions, Probe, split_probe
 from hydra_passage.progress import log
-from hydra_passage.statespace import Chain
+from hydra_passage.statespace import Chain, generate
+
+if TYPE_CHECKING:
+    from hydra_passage.api.lumping import LumpedPassage
 
 # A condition in the model's syntax, or the indices of states.
 States = str | int | Sequence[int] | np.ndarray | None
@@ -40,9 +47,59 @@ class Query:
     exclude: States = None
     weighting: str | None = None
     prune: bool = True
+    start: Actions = None
+    stop: Actions = None
+    # Is turned into `start` and `stop`.
+    probe: str | None = None
+    lump: bool = False
 
     def __post_init__(self) -> None:
         one_of(self.weighting or "stationary", WEIGHTINGS, "weighting")
+        if self.probe is not None:
+            if self.start is not None or self.stop is not None:
+                raise InputError("--probe names the start and the stop, so leave out --start and --stop")
+            for name, value in zip(("start", "stop", "probe"), (*split_probe(self.probe), None), strict=True):
+                object.__setattr__(self, name, value)
+        for actions, states in (("start", "source"), ("stop", "target")):
+            if getattr(self, actions) is not None and getattr(self, states) is not None:
+                raise InputError(f"give the {actions} actions or the {states} states, not both")
+        # The flux is the embedded weight of the marked states, which is what --compat hydra-0.9 asks for.
+        if self.start is not None and self.weighting not in (None, "entry", "embedded"):
+            raise InputError(
+                f"a passage from actions is weighted by their flux, so leave out --weighting {self.weighting}"
+            )
+
+    @property
+    def actions(self) -> Probe | None:
+        """The probe of a passage between actions."""
+        if self.start is None and self.stop is None:
+            return None
+        if self.stop is None:
+            raise InputError("a passage from --start actions ends at actions too; name them with --stop")
+        return Probe.named(self.start, self.stop)
+
+    def rewritten(self, model: Model) -> tuple[Model, Query]:
+        """A model and a query that ask the same with state sets alone. With no actions, they are the ones given.
+
+        This serves any method. `build_passage` does without it, as it can solve a smaller chain for the weights.
+        """
+        if (probe := self.actions) is None:
+            return model, self
+        model = self._observed(model, probe)
+        asked = replace(model.passage, target=probes.stopped(model))
+        if probe.start:
+            asked = replace(asked, source=apply("gt", probes.starts(model), 0))
+        elif self.weighting in ("embedded", "uniform"):
+            raise InputError(f"this method cannot use --weighting {self.weighting} with --stop")
+        if any(not isinstance(states, str | None) for states in (self.source, self.exclude)):
+            raise InputError("this method needs the state sets of a passage between actions as conditions")
+        query = replace(self, start=None, stop=None, weighting="embedded" if probe.start else self.weighting)
+        return replace(probes.marked(model, probe, most_starts=1), passage=asked), query
+
+    def _observed(self, model: Model, probe: Probe) -> Model:
+        if probe.component and any(not isinstance(states, str | None) for states in (self.source, self.exclude)):
+            raise InputError("a probe on one copy has states of its own, so give the state sets as conditions")
+        return observed(model, probe)
 
     def settings(self) -> dict[str, Any]:
         """The fields, as JSON values."""
@@ -51,19 +108,32 @@ class Query:
             return states if states is None or isinstance(states, str) else indices_of(states, role).tolist()
 
         sets = {role: shown(getattr(self, role), role) for role in ("source", "target", "exclude")}
-        return {**sets, "weighting": self.weighting, "prune": self.prune}
+        actions = {role: getattr(self, role) for role in ("start", "stop") if getattr(self, role) is not None}
+        actions = {role: names if isinstance(names, str) else sorted(names) for role, names in actions.items()}
+        lump = {"lump": True} if self.lump else {}
+        return {**sets, "weighting": self.weighting, "prune": self.prune, **actions, **lump}
 
     def adds_nothing_to(self, stored: Query, its_weighting: str) -> bool:
         """Whether a stored passage answers this query. One that is not pruned gives the same answer."""
         mine, theirs = self.settings(), {**stored.settings(), "weighting": its_weighting}
-        return all(mine[key] in (None, theirs[key]) for key in mine if key != "prune") and self.prune >= stored.prune
+        same = all(mine[key] in (None, theirs.get(key)) for key in mine if key != "prune")
+        return same and self.prune >= stored.prune
 
     def over(self, stored: Query) -> Query:
         """This query, with what it leaves open taken from a stored one."""
-        return replace(stored, **{name: value for name, value in vars(self).items() if value is not None})
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        # States take the place of actions, and the other way round.
+        displaced = {
+            "source": ["start"],
+            "target": ["start", "stop"],
+            "start": ["source", "weighting"],
+            "stop": ["target"],
+        }
+        dropped: dict[str, Any] = {other: None for name in given for other in displaced.get(name, ())}
+        return replace(stored, **dropped | given)
 
     def condition(self, model: Model, role: str) -> tuple[Expr | np.ndarray | None, Place | None]:
-        """The state set for "source", "target" or "exclude", and where it was given. No source means the initial state."""
+        """The "source", "target" or "exclude" states, and where they were given. No source means the initial state."""
         given = getattr(self, role)
         if given is None:
             return getattr(model.passage, role), model.passage.place or Place(model.origin.name)
@@ -74,11 +144,15 @@ class Query:
 
     def has_target(self, model: Model) -> bool:
         """Also parses the conditions, so that a slip in one shows before the states are generated."""
-        return [self.condition(model, role)[0] for role in ("source", "exclude", "target")][-1] is not None
+        if (probe := self.actions) is not None:
+            model = self._observed(model, probe)
+        conditions = [self.condition(model, role)[0] for role in ("source", "exclude", "target")]
+        return probe is not None or conditions[-1] is not None
 
     def require_target(self, model: Model) -> None:
         if not self.has_target(model):
-            raise InputError("the model names no target states; give them with --target", Place(model.origin.name))
+            cause = "the model names no target states; give them with --target, or actions with --start and --stop"
+            raise InputError(cause, Place(model.origin.name))
 
     def mask(self, chain: Chain, role: str, may_be_empty: bool = False) -> np.ndarray:
         """This rank's states in one of the three sets. An empty source or target is refused."""
@@ -99,21 +173,45 @@ class Query:
 
 
 def build_passage(run: Run, chain: Chain, query: Query) -> tuple[Passage, np.ndarray, dict[str, Any]]:
-    """The passage, the mask of the chain's states that it keeps, and the JSON keys that describe it."""
-    sources, targets, excluded = (query.mask(chain, role) for role in ("source", "target", "exclude"))
-    facts = {**size_facts(chain), "sources": chain.count(sources), "targets": chain.count(targets)}
-    weighting = query.weighting or "stationary"
-    with run.timed("weights"):
-        if query.condition(chain.model, "source")[0] is not None:
-            start = source_weights(chain, sources, query.weighting, run.engine, run.keeper)
+    """The passage, the mask of the chain's states that are its rows, and the JSON keys that describe it.
+
+    The mask is empty for a passage that is lumped or between actions, whose rows are not the chain's states.
+    """
+    facts, kept, probe = size_facts(chain), np.zeros(chain.rates.count, bool), query.actions
+    if probe is None:
+        sources, targets, excluded = (query.mask(chain, role) for role in ("source", "target", "exclude"))
+        facts |= {"sources": chain.count(sources), "targets": chain.count(targets)}
+        lumped = _lumped(run, query, chain, sources, targets, excluded)
+        start, weighting = _state_weights(run, chain, query, sources, lumped)
+    else:
+        if probe.component is not None:
+            with run.timed("generate"):
+                chain = generate(observed(chain.model, probe), run.team, run.max_states)
+        marked = MarkedChain(run, chain, probe)
+        targets, excluded = marked.stopped, marked.on_every_copy(query.mask(chain, "exclude"))
+        for role, names, mask in (("start", probe.start, marked.starts), ("stop", probe.stop, targets)):
+            if names and not chain.count(mask):
+                cause = f"{' or '.join(map(repr, sorted(names)))} never happens in a reachable state"
+                raise run.team.failing(InputError(cause, Place(f"--{role}")))
+        sources = marked.originals(marked.starts > 0) if probe.start else query.mask(chain, "source")
+        facts |= {"sources": chain.count(sources), "targets": chain.count(marked.originals(targets))}
+        begun = marked.starts > 0 if probe.start else marked.on_one_copy(sources)
+        lumped = _lumped(run, query, marked.chain, begun, targets, excluded)
+        if probe.start:
+            start, weighting = _start_flux(run, chain, marked, facts["sources"], lumped), "entry"
         else:
-            start, weighting = Solution(chain.initial(), "none"), weighting if facts["sources"] == 1 else "initial"
-            if query.source is None:
-                log.info("no source is given, so the passage starts in the initial state")
+            start, weighting = _state_weights(run, chain, query, sources, None)
+            start = replace(start, x=marked.on_one_copy(start.x))
+        chain = marked.chain
     if (asked := chain.model.solver.asked) not in (None, "automatic") and start.method not in ("none", "product-form"):
         log.info("the model asks for the method %s; the steady state was found by %s", asked, start.method)
     with run.timed("prune"):
-        passage, kept = absorbing(chain.rates, start.x, targets, excluded, query.prune)
+        if lumped is not None:
+            passage, lumped_sizes = lumped.absorbing(start.x, query.prune)
+            facts |= lumped_sizes
+        else:
+            passage, rows = absorbing(chain.rates, start.x, targets, excluded, query.prune)
+            kept = rows if probe is None else kept
     sizes = {"rows": passage.inflow.size, "nonzeros": passage.inflow.entries() + passage.inflow.size}
     weights = {"weighting": weighting, "weights_solver": start.method}
     return (
@@ -121,3 +219,56 @@ def build_passage(run: Run, chain: Chain, query: Query) -> tuple[Passage, np.nda
         kept,
         {**facts, **weights, **sizes, "uniformization_rate": passage.rate, "settings": query.settings()},
     )
+
+
+def _lumped(run: Run, query: Query, chain: Chain, *masks: np.ndarray) -> LumpedPassage | None:
+    if not query.lump:
+        return None
+    from hydra_passage.api.lumping import LumpedPassage
+
+    return LumpedPassage(run, chain, *masks)
+
+
+def _state_weights(
+    run: Run, chain: Chain, query: Query, sources: np.ndarray, lumped: LumpedPassage | None
+) -> tuple[Solution, str]:
+    """The start distribution on a set of source states, and the name of its weighting."""
+    weighting = query.weighting or "stationary"
+    if query.condition(chain.model, "source")[0] is None:
+        if query.source is None:
+            log.info("no source is given, so the passage starts in the initial state")
+        return Solution(chain.initial(), "none"), weighting if chain.count(sources) == 1 else "initial"
+    with run.timed("weights"):
+        if lumped is not None:
+            return lumped.weights(sources, query.weighting), weighting
+        return source_weights(chain, sources, query.weighting, run.engine, run.keeper), weighting
+
+
+def _start_flux(run: Run, plain: Chain, marked: MarkedChain, sources: int, lumped: LumpedPassage | None) -> Solution:
+    """The share of all starts, in the long run, that leads to each marked state. `sources` counts their plain states.
+
+    It takes one step of the marked chain from the steady state of a smaller one: the plain chain, or a lumped one.
+    """
+    team, rates, begun = run.team, marked.chain.rates, marked.starts > 0
+    if sources == 1:
+        return Solution(begun / plain.count(begun), "none")
+    with run.timed("weights"):
+        starting = rates.times(marked.starts.astype(float))
+        if plain.model.log_stationary is None and lumped is not None:
+            fine = lumped.finer([marked.starts, starting])
+            small, focus = fine.chain(marked.chain), fine.picked(starting > 0)
+            steady = steady_state(small.rates, small.initial(), run.engine, small.model.solver, [focus], run.keeper)
+            x = fine.placed(steady.x)
+        else:
+            focus = marked.originals(starting > 0)
+            if plain.model.log_stationary is not None:
+                steady = Solution(product_form(plain, focus), "product-form")
+            else:
+                steady = steady_state(plain.rates, plain.initial(), run.engine, plain.model.solver, [focus], run.keeper)
+            x = marked.on_one_copy(steady.x)
+        flux = rates.left_times(x) * marked.starts
+    if not (total := team.sum(flux.sum())) > 1e-280:
+        cause = "the start actions have no flux, since in the long run they no longer happen"
+        way_out = "to time the stop from the beginning, use --source init in place of --start"
+        raise team.failing(InputError(f"{cause}; {way_out}", Place(plain.model.origin.name)))
+    return replace(steady, x=flux / total)

@@ -1,0 +1,71 @@
+"""The chain of a model with a probe's marks, and how its states correspond to those of the model's own chain."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hydra_passage.api.run import Run
+from hydra_passage.errors import InputError, Place
+from hydra_passage.model import probes
+from hydra_passage.model.model import Model
+from hydra_passage.model.probes import Probe
+from hydra_passage.sparse.halo import Halo
+from hydra_passage.statespace import Chain, generate
+
+
+def observed(model: Model, probe: Probe) -> Model:
+    """The model whose action names the probe sees: its own, or one with a copy of a component set apart."""
+    if probe.component is not None:
+        if model.origin.language != "pepa":
+            cause = f"only a PEPA model has components to follow; leave out '{probe.component}::'"
+            raise InputError(cause, Place("--probe"))
+        from hydra_passage.languages.pepa import watching
+
+        model = watching(model.origin, probe.component)
+    probe.check(model)
+    return model
+
+
+class MarkedChain:
+    """Each state of the `plain` chain has one or more copies in `chain`, which differ in their marks alone.
+
+    The marks are the last variables, so the copies are neighbours, and come in the order of the plain states.
+    """
+
+    def __init__(self, run: Run, plain: Chain, probe: Probe) -> None:
+        team, model = run.team, plain.model
+        with run.timed("generate"):
+            self.chain = chain = generate(probes.marked(model, probe), team, run.max_states)
+        self.starts = chain.evaluate(probes.starts(model), "the probe", dtype=np.int16)
+        self.stopped = chain.where(probes.stopped(model), "the probe")
+
+        own = len(model.variables)
+        bits = np.zeros(chain.layout.words, np.uint64)
+        np.bitwise_or.at(bits, chain.layout.word[:own], (chain.layout.mask << chain.layout.shift)[:own])
+        bare = chain.states & bits
+        before = np.concatenate([bare[:0], *team.allgather(bare[-1:].copy())[: team.rank]])[-1:]
+        self._first = np.ones(len(bare), bool)
+        self._first[1:] = (bare[1:] != bare[:-1]).any(axis=1)
+        if len(before):
+            self._first[:1] = (bare[:1] != before).any()
+        offsets = team.offsets(int(self._first.sum()))
+        assert offsets[-1] == plain.rates.size, "the marks must not change which states are reached"
+        continues = int(not self._first[:1].all())
+        # Each copy's position among the plain states that this rank has copies of.
+        self._original = np.cumsum(self._first) - 1 + continues
+        originals = np.arange(offsets[team.rank] - continues, offsets[team.rank + 1])
+        self._halo, self._counts = Halo(team, plain.rates.offsets, originals), (len(originals), plain.rates.count)
+
+    def on_every_copy(self, x: np.ndarray) -> np.ndarray:
+        return self._halo.pull(x)[self._original]
+
+    def on_one_copy(self, x: np.ndarray) -> np.ndarray:
+        """A distribution on the plain states, as one on their copies. All copies of a state have the same future."""
+        return self.on_every_copy(x) * self._first
+
+    def originals(self, mask: np.ndarray) -> np.ndarray:
+        """The mask of the plain states that have a copy in `mask`."""
+        here, found = (np.zeros(count, bool) for count in self._counts)
+        here[self._original[mask]] = True
+        found[self._halo.shared[self._halo.push(here)]] = True
+        return found

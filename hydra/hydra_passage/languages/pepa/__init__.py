@@ -1,0 +1,93 @@
+"""PEPA, the Performance Evaluation Process Algebra."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from hydra_passage.errors import Place
+from hydra_passage.languages.arithmetic import Scope
+from hydra_passage.languages.pepa.assembly import assemble
+from hydra_passage.languages.pepa.definitions import Definitions
+from hydra_passage.languages.pepa.faults import Faults
+from hydra_passage.languages.pepa.semantics import Behaviour, behaviour
+from hydra_passage.languages.pepa.structure import Derivative, System
+from hydra_passage.languages.pepa.syntax import parse_term
+from hydra_passage.languages.text import tidy
+from hydra_passage.languages.tokens import Source
+from hydra_passage.model.expression import Expr, const, sum_of
+from hydra_passage.model.firing import total_rate
+from hydra_passage.model.model import Action, Measure, Model, Origin
+
+
+class Populations(Scope):
+    """The scope of a PEPA model, in which a derivative's name is the number of components that are in it."""
+
+    def __init__(self, whole: Behaviour, constants: Mapping[str, float]) -> None:
+        self.derivatives: list[tuple[Derivative, Expr]] = whole.populations
+        terms: dict[str, list[Expr]] = {}
+        for derivative, count in whole.populations:
+            for name in derivative.names:
+                terms.setdefault(name, []).append(count)
+        self.counts = {name: sum_of(counts) for name, counts in terms.items()}
+        super().__init__({name: const(value) for name, value in constants.items()} | self.counts, whole.actions())
+
+
+def read(origin: Origin, path: Path | None = None) -> Model:
+    return _model(origin, Faults(), None)
+
+
+def watching(origin: Origin, component: str) -> Model:
+    """The model with one copy of `component` set apart. Only the actions that this copy takes part in have names."""
+    return _model(origin, Faults(quiet=True), component)
+
+
+def components(origin: Origin) -> System:
+    """The sequential automata of a model, and how they cooperate. Passive actions need no partner here."""
+    faults = Faults(quiet=True)
+    system = _system(origin, faults, None)
+    faults.raise_any()
+    return system
+
+
+def open_components(origin: Origin, terms: Sequence[str]) -> list[tuple[Model, list[tuple[str, bool]]]]:
+    """The model of each term over the file's definitions, and the (action, passive) of each of its transitions."""
+    faults = Faults(quiet=True)
+    roots = [parse_term(Source(tidy(term), Place(f"the component {term[:40]!r}"))) for term in terms]
+    definitions = Definitions(origin, faults, roots)
+    wholes = [behaviour(assemble(definitions, root)) for root in roots]
+    faults.raise_any()
+    found = []
+    for whole in wholes:
+        labelled = [(action, passive) for passive in (False, True) for action in whole.actions(passive)]
+        actions = tuple(action for action, _ in labelled)
+        model = Model(origin, tuple(whole.variables), actions, Scope({}), tuple(whole.invariants))
+        found.append((model, [(action.name, passive) for action, passive in labelled]))
+    return found
+
+
+def _system(origin: Origin, faults: Faults, watch: str | None) -> System:
+    definitions = Definitions(origin, faults)
+    rates = definitions.rates.values
+    constants = {name: rate.amount.value for name, rate in rates.items() if not rate.passive}
+    return System(assemble(definitions, definitions.roots[0], watch), constants)
+
+
+def _model(origin: Origin, faults: Faults, watch: str | None) -> Model:
+    system = _system(origin, faults, watch)
+    whole = behaviour(system.root)
+    whole.close(faults)
+    faults.raise_any()
+    scope, uses, variables = Populations(whole, system.constants), Counter[str](), []
+    for variable in whole.variables:
+        uses[variable.name] += 1
+        variables.append(replace(variable, name=variable.name + f"#{uses[variable.name]}" * (uses[variable.name] > 1)))
+    by_name: dict[str, list[Action]] = {}
+    for action in scope.actions:
+        by_name.setdefault(action.name, []).append(action)
+    measures = [Measure(name, count) for name, count in scope.counts.items()]
+    measures += [Measure(f"throughput({name})", flow=sum_of(map(total_rate, ways))) for name, ways in by_name.items()]
+    actions = whole.actions(watched=watch is not None)
+    return Model(origin, tuple(variables), actions, scope, tuple(whole.invariants), tuple(measures))

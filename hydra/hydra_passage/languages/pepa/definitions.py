@@ -1,0 +1,203 @@
+"""The definitions of a PEPA file: the checks on their names, and the automaton of a sequential term."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from hydra_passage.errors import InputError, Place, suggestion
+from hydra_passage.languages.infix import check_settings, definition_order
+from hydra_passage.languages.pepa import syntax
+from hydra_passage.languages.pepa.faults import Faults
+from hydra_passage.languages.pepa.rates import PASSIVE, Rates, rate_names
+from hydra_passage.languages.pepa.structure import TAU, Activity, Automaton, Derivative
+from hydra_passage.languages.pepa.syntax import Array, Choice, Constant, Hide, Parallel, Prefix, Term, subterms
+from hydra_passage.languages.tokens import Source, Token
+from hydra_passage.model.model import Origin
+
+STOP = "Stop"
+MOST_ACTIVITIES = 1_000_000
+
+# A sequential term, and the actions that are hidden around it.
+_State = tuple[Term, frozenset[str]]
+
+
+class Definitions:
+    """Reads a file. `roots` are the components to be built, and default to the system equation."""
+
+    def __init__(self, origin: Origin, faults: Faults, roots: Sequence[Term] = ()) -> None:
+        file = syntax.parse_file(Source(origin.text, Place(origin.name, 1)))
+        self.faults = faults
+        equation = [file.system] if file.system else []
+        self.roots = list(roots) or equation
+        self.names: dict[str, Token] = {}
+        for name in sorted((name for name, _ in [*file.rates, *file.processes]), key=lambda name: name.offset):
+            if (first := self.names.setdefault(name.text, name)) is not name:
+                faults.error(f"'{name.text}' is defined twice; it is also on line {first.place.line}", name.place)
+        self.bodies = {name.text: body for name, body in reversed(file.processes)}
+        written = [*(body for _, body in file.processes), *equation, *roots]
+        terms = [term for root in written for term in subterms(root)]
+
+        expressions = [postfix for _, postfix in file.rates]
+        expressions += [t.rate if isinstance(t, Prefix) else t.size for t in terms if isinstance(t, Prefix | Array)]
+        known = [*(name.text for name, _ in file.rates), *(name for text in expressions for name in rate_names(text))]
+        check_settings(origin.constants, [name for name in dict.fromkeys(known) if name not in PASSIVE], origin.name)
+        self.rates = Rates(file.rates, origin.constants, self.bodies, faults)
+
+        if not self.roots:
+            faults.error(
+                "the file has no system equation; end it with the component to solve, such as P <a> Q",
+                Place(origin.name, origin.text.rstrip().count("\n") + 1),
+            )
+        self._parallel: set[Term] = set()
+        # Terms that are written alike share the first of them, so that they are one derivative.
+        self._same: dict[Term, Term] = {}
+        self._rate: dict[Term, tuple[float, bool]] = {}
+        self._first_use: dict[str, Term] = {}
+        self._automata: dict[_State, Automaton] = {}
+        self._steps = 0
+        if not self._check_structure(terms, written) or not self.roots:
+            faults.raise_any()
+        self._aliases: dict[_State, list[str]] = {}
+        for name in self.names.values():
+            if name.text in self.bodies and not self.is_parallel(self.bodies[name.text]):
+                self._aliases.setdefault(self._state(Constant(name)), []).append(name.text)
+        self._warn_of_unused()
+
+    def is_parallel(self, term: Term) -> bool:
+        return term in self._parallel
+
+    def _check_structure(self, terms: list[Term], written: list[Term]) -> bool:
+        """Notes the faults of each term. Returns whether automata can be built in spite of them."""
+        sound = True
+        for term in terms:
+            self._check_actions(term)
+            if isinstance(term, Constant) and (name := term.token.text) not in self.bodies and name != STOP:
+                cause = "is a rate, not a component" if name in self.names else "is not defined"
+                self.faults.error(f"the component '{name}' {cause}{suggestion(name, self.bodies)}", term.token.place)
+                sound = False
+        unguarded = {name: _constants(subterms(self.bodies[name], False)) for name in self.names if name in self.bodies}
+        try:
+            order = definition_order(unguarded, self.names)
+        except InputError as error:
+            self.faults.add(InputError(f"unguarded recursion: {error.message}, with no activity between", error.place))
+            return False
+        for root in [*(self.bodies[name] for name in order), *written]:
+            for term in reversed(subterms(root)):
+                inner = self.bodies.get(term.token.text) if isinstance(term, Constant) else getattr(term, "body", None)
+                if isinstance(term, Parallel | Array) or inner in self._parallel:
+                    self._parallel.add(term)
+        for term in terms:
+            if isinstance(term, Prefix | Choice):
+                for part in filter(self.is_parallel, syntax.operands(term)):
+                    what = f"the cooperation '{part.token.text}'" if isinstance(part, Constant) else "a cooperation"
+                    where = "follow a prefix" if isinstance(term, Prefix) else "be part of a choice"
+                    cause = f"{what} cannot {where}, since the model could then grow without bound"
+                    self.faults.error(f"{cause}; join the components in the system equation", part.token.place)
+                    sound = False
+        shapes: dict[tuple, Term] = {}
+        for term in reversed(terms):
+            hidden = frozenset(action.text for action in term.actions) if isinstance(term, Hide) else None
+            parts = [self._same[part] for part in syntax.operands(term)]
+            shape = type(term), term.token.text, hidden, self._rate.get(term), *parts
+            self._same[term] = shapes.setdefault(shape, term)
+        return sound
+
+    def _check_actions(self, term: Term) -> None:
+        if isinstance(term, Prefix):
+            self._rate[term] = self.rates.of_activity(term.token, term.rate)
+            if term.token.text == TAU and self._rate[term][1]:
+                self.faults.error("tau cannot be passive, since nothing can cooperate on it", term.token.place)
+        elif isinstance(term, Parallel | Array | Hide):
+            for action in term.actions or ():
+                if action.text == TAU:
+                    what = "hiding tau" if isinstance(term, Hide) else "cooperation on tau"
+                    self.faults.error(f"{what} is not allowed: it is the silent action", action.place)
+
+    def _warn_of_unused(self) -> None:
+        used = list(dict.fromkeys(name for root in self.roots for name in _constants(subterms(root))))
+        seen = set(used)
+        for name in used:
+            for other in _constants(subterms(self.bodies[name])) if name in self.bodies else ():
+                if other not in seen:
+                    seen.add(other)
+                    used.append(other)
+        if unused := [name for name in self.names if name in self.bodies and name not in seen]:
+            cause = f"unused component{'s' * (len(unused) > 1)} {listed(unused)}: not reached from the system equation"
+            self.faults.warn(cause, self.names[unused[0]].place)
+
+    def _state(self, term: Term, hidden: frozenset[str] = frozenset()) -> _State:
+        """The derivative that a term stands for, past any aliases and hidings."""
+        while True:
+            if isinstance(term, Hide):
+                hidden |= {action.text for action in term.actions}
+                term = term.body
+            elif isinstance(term, Constant) and isinstance(self.bodies.get(term.token.text), Constant | Hide):
+                term = self.bodies[term.token.text]
+            elif isinstance(term, Constant):
+                return self._first_use.setdefault(term.token.text, term), hidden
+            else:
+                return self._same[term], hidden
+
+    def _prefixes(self, state: _State) -> Iterator[tuple[Prefix, frozenset[str]]]:
+        pending = [state]
+        while pending:
+            term, hidden = self._state(*pending.pop())
+            self._steps += 1
+            if self._steps > 6 * MOST_ACTIVITIES:
+                raise term.token.error(f"the components have more than {MOST_ACTIVITIES:,} activities")
+            if isinstance(term, Prefix):
+                yield term, hidden
+            elif isinstance(term, Choice):
+                pending += [(option, hidden) for option in reversed(term.options)]
+            elif term.token.text in self.bodies:
+                pending.append((self.bodies[term.token.text], hidden))
+
+    def automaton(self, term: Term) -> Automaton:
+        """The derivatives that a sequential term can reach, numbered in the order of their definitions."""
+        start = self._state(term)
+        if start in self._automata:
+            return self._automata[start]
+        states, seen = [start], {start}
+        moves: dict[tuple[_State, str, bool, _State], tuple[float, Place]] = {}
+        for state in states:
+            kinds: dict[str, bool] = {}
+            for prefix, hidden in self._prefixes(state):
+                (rate, passive), name, place = self._rate[prefix], prefix.token.text, prefix.token.place
+                if kinds.setdefault(name, passive) != passive:
+                    cause = f"'{self._derivative(state).label}' offers '{name}' both actively and passively"
+                    self.faults.error(f"{cause}, so it has no apparent rate", place)
+                if passive and name in hidden:
+                    self.faults.error(f"the passive action '{name}' is hidden, so it can have no partner", place)
+                target = self._state(prefix.then, hidden)
+                key = state, TAU if name in hidden else name, passive, target
+                before, place = moves.get(key, (0.0, place))
+                moves[key] = before + rate, place
+                if target not in seen:
+                    seen.add(target)
+                    states.append(target)
+        derivatives = {state: self._derivative(state) for state in states}
+        states.sort(key=lambda state: (derivatives[state].place.line or 0, derivatives[state].place.column or 0))
+        number = {state: index for index, state in enumerate(states)}
+        activities = tuple(
+            Activity(number[source], action, rate, passive, number[target], place)
+            for (source, action, passive, target), (rate, place) in moves.items()
+        )
+        self._automata[start] = Automaton(tuple(derivatives[state] for state in states), activities, number[start])
+        return self._automata[start]
+
+    def _derivative(self, state: _State) -> Derivative:
+        token = state[0].token
+        names = [name for key in dict.fromkeys([(state[0], frozenset()), state]) for name in self._aliases.get(key, [])]
+        actions = tuple(dict.fromkeys(prefix.token.text for prefix, _ in self._prefixes(state)))
+        if not isinstance(state[0], Constant):
+            return Derivative(f"({token.text}, ...)", tuple(names), actions, token.place)
+        return Derivative(token.text, tuple(names) or (STOP,), actions, self.names.get(token.text, token).place)
+
+
+def _constants(terms: list[Term]) -> list[str]:
+    return [term.token.text for term in terms if isinstance(term, Constant)]
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few names, in quotes."""
+    return ", ".join(f"'{name}'" for name in names[:8]) + f" and {len(names) - 8:,} more" * (len(names) > 8)

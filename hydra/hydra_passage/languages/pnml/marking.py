@@ -1,0 +1,156 @@
+"""The places of a net, unfolded by token colour into variables, and the expressions over them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from hydra_passage.errors import InputError, Place, suggestion
+from hydra_passage.languages.arithmetic import Scope, parse_text
+from hydra_passage.languages.infix import (
+    Postfix,
+    check_settings,
+    constant_value,
+    definition_order,
+    evaluate,
+    first_token,
+)
+from hydra_passage.languages.pnml.document import Element
+from hydra_passage.languages.tokens import DECIMAL_COMMA, Token, decimal_comma
+from hydra_passage.model.expression import ZERO, Expr, const, sum_of, var
+from hydra_passage.model.model import Origin, Variable
+
+MOST_TOKENS = 2**31 - 1
+DEFAULT_COLOUR = "Default"
+_PLACE = ("name", "graphics", "toolspecific", "initialMarking", "capacity")
+
+
+def parameter(element: Element, attribute: str) -> tuple[str, Place] | None:
+    """The parameter that PIPE has tied to a node, as an expression. It overrides the value that is saved there."""
+    for child in element.children:
+        if child.tag == "toolspecific" and child.attributes.get(attribute):
+            return f'"{child.attributes[attribute]}"', child.place
+    return None
+
+
+class Marking(Scope):
+    """The scope of a net. Place p holds var(index(p, c)) tokens of colour c, and its name stands for their sum."""
+
+    def __init__(self, parts: Mapping[str, Sequence[Element]], origin: Origin) -> None:
+        places = parts["place"]
+        self.colours = list(dict.fromkeys(token.attribute("id") for token in parts["token"])) or [DEFAULT_COLOUR]
+        self.by_id = {place.attribute("id"): number for number, place in enumerate(places)}
+        self.names = _distinct_names(places)
+        self._by_name = {name: number for number, name in enumerate(self.names)}
+        self._file = origin.name
+        self.capacities: list[int] = []
+        super().__init__({name: self.total(number) for name, number in (self.by_id | self._by_name).items()})
+        labels = [
+            f"{name}.{colour}" if len(self.colours) > 1 else name for name in self.names for colour in self.colours
+        ]
+        self.values |= {label: var(index) for index, label in enumerate(labels)}
+
+        definitions = {item.attributes.get("name") or item.attribute("id"): item for item in parts["definition"]}
+        for item in parts["definition"]:
+            if definitions[name := item.attributes.get("name") or item.attribute("id")] is not item:
+                raise item.error(f"there are two parameters named '{name}'")
+        check_settings(origin.constants, [*definitions, *labels], origin.name)
+        settings = {name: (text, Place(f"-c {name}")) for name, text in origin.constants.items()}
+        self.parameters: dict[str, Expr] = {}
+        for place, name in zip(places, self.names, strict=True):
+            place.allow(_PLACE)
+            text, at = place.label("capacity")
+            self.capacities.append(whole_number(Scope({})(text or "0", at), f"the capacity of '{name}'", at))
+        self._define(definitions, settings)
+
+        self.variables: list[Variable] = []
+        for number, (place, name) in enumerate(zip(places, self.names, strict=True)):
+            text, at = parameter(place, "markingDefinition") or place.label("initialMarking")
+            written, capacity = self.by_colour(text, at), self.capacities[number]
+            for colour in range(len(self.colours)):
+                label = labels[self.index(number, colour)]
+                given = settings.get(label) if label not in definitions else None
+                tokens = self(*given) if given else written.get(colour, ZERO)
+                initial = whole_number(tokens, f"the initial marking of '{label}'", given[1] if given else at)
+                self.variables.append(Variable(label, 0, capacity or MOST_TOKENS, initial))
+            held = sum(variable.initial for variable in self.variables[-len(self.colours) :])
+            if 0 < capacity < held:
+                raise InputError(f"'{name}' starts with {held} tokens, above its capacity of {capacity}", at)
+
+    def _define(self, definitions: Mapping[str, Element], settings: Mapping[str, tuple[str, Place]]) -> None:
+        texts: dict[str, Postfix] = {
+            name: parse_text(*settings.get(name, (item.attribute("expression"), item.place)))
+            for name, item in definitions.items()
+        }
+        uses = {name: [token.text for _, token, _ in text if token.kind == "name"] for name, text in texts.items()}
+        for name in definition_order(uses, {name: first_token(text) for name, text in texts.items()}):
+            self.parameters[name] = evaluate(texts[name], self)
+            self.values.setdefault(name, self.parameters[name])
+
+    def index(self, place: int, colour: int) -> int:
+        return place * len(self.colours) + colour
+
+    def total(self, place: int) -> Expr:
+        return sum_of(var(self.index(place, colour)) for colour in range(len(self.colours)))
+
+    def by_colour(self, text: str, place: Place) -> dict[int, Expr]:
+        """A marking or an inscription: "2", or "Default,2,Red,#(P0)". PIPE writes a comma within brackets as @."""
+        pieces, depth = [""], 0
+        for character in text:
+            depth += (character == "(") - (character == ")")
+            if character == "," and not depth:
+                pieces.append("")
+            else:
+                pieces[-1] += character
+        if len(pieces) == 1:
+            colour = self.colours.index(DEFAULT_COLOUR) if DEFAULT_COLOUR in self.colours else 0
+            return {colour: self(text, place)} if text else {}
+        if DECIMAL_COMMA.fullmatch(text) and pieces[0] not in self.colours:
+            raise InputError(decimal_comma(text), place)
+        colours = [self._colour(name.strip(), place) for name in pieces[::2]]
+        if len(pieces) % 2 or len(set(colours)) < len(colours):
+            raise InputError(f"expected each token colour once, with its number, found '{text[:40]}'", place)
+        return {colour: self(amount, place) for colour, amount in zip(colours, pieces[1::2], strict=True)}
+
+    def _colour(self, name: str, place: Place) -> int:
+        if name not in self.colours:
+            way_out = suggestion(name, self.colours) or f'; declare it with <token id="{name[:40]}"/>'
+            raise InputError(f"unknown token colour '{name[:40]}'{way_out}", place)
+        return self.colours.index(name)
+
+    def operand(self, token: Token) -> Expr:
+        in_file = token.place.file == self._file
+        if token.kind not in ("#", "cap"):
+            name = token.text.strip('"')
+            if in_file and name in self.parameters:
+                return self.parameters[name]
+            if not (in_file and token.kind == "name" and name in self.by_id):
+                return super().operand(token)
+        name, _, colour = (part.strip(' "') for part in token.text.replace("@", ",").partition(","))
+        number = self._by_name.get(name, self.by_id.get(name))
+        if number is None:
+            raise token.unknown("place", self.names)
+        # PIPE 4 means the name here, and PIPE 5 the id.
+        if in_file and self.by_id.get(name, number) != number:
+            raise token.error(f"'{name}' is the name of one place and the id of another; rename one of them")
+        if token.kind == "cap":
+            return const(self.capacities[number])
+        return var(self.index(number, self._colour(colour, token.place))) if colour else self.total(number)
+
+
+def whole_number(expr: Expr, what: str, place: Place) -> int:
+    value = constant_value(expr, what, place)
+    if not (value.is_integer() and 0 <= value <= MOST_TOKENS):
+        raise InputError(f"{what} is {value:.16g}; it must be a whole number from 0 to {MOST_TOKENS:,}", place)
+    return int(value)
+
+
+def _distinct_names(places: Sequence[Element]) -> list[str]:
+    """Each place's name, or its id if it has none. Places that share a name get their ids added: Buffer_P3."""
+    names = [place.label("name")[0] or place.attribute("id") for place in places]
+    uses = Counter(names)
+    names = [name + f"_{place.attribute('id')}" * (uses[name] > 1) for name, place in zip(names, places, strict=True)]
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise places[names.index(name)].error(f"there are two places named '{name}'")
+    return names

@@ -1,0 +1,151 @@
+"""A passage between actions, as a passage between the states of a model that marks what its latest step did.
+
+A step is one timed firing with the immediate firings that follow it. Three more variables count the starts in the
+latest step, say whether it held a stop, and flip so that no marked step is a self-loop. The flux into a marked state
+is then the flux of its actions. A firing that both starts and stops ends the running passages and begins a new one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+from hydra_passage.errors import InputError, Place, suggestion
+from hydra_passage.model.expression import ONE, ZERO, Expr, all_of, apply, var
+from hydra_passage.model.model import Action, Invariant, Model, Transition, Variable
+
+# Action names in one text, with commas or bars between them, or in a list.
+Actions = str | Sequence[str] | None
+MOST_STARTS = 1000
+# The flip's value until time first passes. What fires before then belongs to the initial state.
+_UNBEGUN = 2
+
+
+def split_probe(probe: str) -> tuple[str, str]:
+    """The start and stop actions of "a:start, b:stop", or of "P::(a | b):start, c:stop"."""
+    component, separator, text = probe.partition("::") if "::" in probe.split(",")[0] else ("", "", probe)
+    text = _unwrapped(text)
+    parts = [part.rpartition(":") for part in text.split(",")]
+    by_role = {role.strip(): _unwrapped(actions) for actions, _, role in parts}
+    if len(parts) != 2 or set(by_role) != {"start", "stop"}:
+        cause = "a probe is 'a:start, b:stop', or 'P::a:start, b:stop' for one copy of P; write a choice as (a|c):start"
+        raise InputError(cause, Place("--probe"))
+    return component + separator + by_role["start"], by_role["stop"]
+
+
+def _unwrapped(text: str) -> str:
+    """The text, without brackets that enclose it all."""
+    text, depth = text.strip(), 0
+    for at, character in enumerate(text):
+        depth += (character == "(") - (character == ")")
+        if not depth:
+            return text[1:-1].strip() if 0 < at == len(text) - 1 else text
+    return text
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The actions that start and stop a passage. With a `component`, only those that one copy of it takes part in."""
+
+    start: frozenset[str]
+    stop: frozenset[str]
+    component: str | None = None
+
+    @classmethod
+    def named(cls, start: Actions, stop: Actions) -> Probe:
+        components, sets = set(), []
+        for role, given in (("start", start), ("stop", stop)):
+            names = given.replace("|", ",").split(",") if isinstance(given, str) else list(given or ())
+            pieces = [str(name).rpartition("::") for name in names]
+            components |= {component.strip() for component, separator, _ in pieces if separator}
+            sets.append(frozenset(name.strip().strip('"') for *_, name in pieces))
+            if "" in sets[-1] or (given is not None and not names):
+                raise InputError("an action's name is missing", Place(f"--{role}"))
+        if len(components) > 1:
+            raise InputError(f"a probe follows one component, not {' and '.join(sorted(components))}", Place("--probe"))
+        return cls(sets[0], sets[1], components.pop() if components else None)
+
+    def check(self, model: Model) -> None:
+        """Refuses a name that is none of the model's actions."""
+        known = list(dict.fromkeys(action.name for action in model.transitions if action.name))
+        for role, names in (("start", self.start), ("stop", self.stop)):
+            for name in sorted(names - set(known)):
+                owner = f"the copy of {self.component} takes part in" if self.component else "the model shows"
+                others = f" (it has {', '.join(known[:12])}{', ...' * (len(known) > 12)})" if known else ""
+                cause = f"{owner} no action '{name[:80]}'{suggestion(name, known) or others}"
+                raise InputError(cause, Place(f"--{role}"))
+
+
+def starts(model: Model) -> Expr:
+    """In the marked form of `model`, the number of starts in the latest step."""
+    return var(len(model.variables))
+
+
+def stopped(model: Model) -> Expr:
+    """In the marked form of `model`, whether the latest step held a stop."""
+    return var(len(model.variables) + 1)
+
+
+def marked(model: Model, probe: Probe, most_starts: int = MOST_STARTS) -> Model:
+    """The model with the three marks as its last variables. A step may hold up to `most_starts` starts."""
+    first = len(model.variables)
+    begun, ended, flip = (var(first + offset) for offset in range(3))
+    immediate = any(action.immediate for action in model.transitions)
+    # A timed step that may come back to the marked state that it leaves must flip.
+    flipped = all_of([apply("or", begun, ended), apply("eq", flip, 0)])
+    flips, running = False, apply("ne", flip, _UNBEGUN)
+    actions, invariants = [], list(model.invariants)
+    for action in model.transitions:
+        start, stop = (ONE if action.name in names else ZERO for names in (probe.start, probe.stop))
+        marks: dict[int, Expr] = {}
+        if not action.immediate:
+            must_flip = immediate or (ONE in (start, stop) and _may_stay(action))
+            marks, flips = (
+                {first: start, first + 1: stop, first + 2: flipped if must_flip else ZERO},
+                flips or must_flip,
+            )
+        elif start is ONE:
+            marks[first] = apply("add", begun, running)
+        if action.immediate and stop is ONE:
+            # 2 says that the stop came after a start.
+            marks[first + 1] = apply("select", begun, 2, running)
+        actions.append((action, marks))
+    if immediate:
+        place = Place(model.origin.name)
+        often = "two starts" if most_starts == 1 else f"{most_starts + 1:,} starts in a row"
+        invariants += [
+            Invariant(apply("lt", ended, 2), "that time passes between a start and the next stop", place),
+            Invariant(apply("le", begun, most_starts), f"that time passes between {often}", place),
+        ]
+    variables = (
+        Variable("probe.starts", 0, most_starts + 1 if immediate else 1, 0),
+        Variable("probe.stopped", 0, 1 + immediate, 0),
+        Variable("probe.flip", 0, 1 + immediate, _UNBEGUN * immediate),
+    )
+    kept = range(first, first + 2 + flips)
+    return replace(
+        model,
+        variables=model.variables + variables,
+        transitions=tuple(
+            _also(action, [pair for pair in marks.items() if pair[0] in kept]) for action, marks in actions
+        ),
+        invariants=tuple(invariants),
+        log_stationary=None,
+    )
+
+
+def _also(action: Action, updates: Collection[tuple[int, Expr]]) -> Action:
+    """The action with more updates. A synchronisation has them in its first part."""
+    if isinstance(action, Transition):
+        return replace(action, updates=(*action.updates, *updates))
+    return replace(action, parts=(tuple(_also(member, updates) for member in action.parts[0]), *action.parts[1:]))
+
+
+def _may_stay(action: Action) -> bool:
+    """False only if the action surely changes the state, as it moves some variable by a constant."""
+    if not isinstance(action, Transition):
+        return all(any(map(_may_stay, part)) for part in action.parts)
+    return not any(
+        new.op in ("add", "sub") and new.args[0] is var(index) and new.args[1].is_constant and new.args[1].value
+        for index, new in action.updates
+    )
