@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from hydra_passage.api.loading import is_stored, loaded, model_of
 from hydra_passage.api.query import Query, States, build_passage
 from hydra_passage.api.run import Run, RunOptions, model_facts
+from hydra_passage.api.truncation import truncating
 from hydra_passage.errors import InputError, one_of
 from hydra_passage.markov.absorbing import Passage
 from hydra_passage.markov.passage_time import MarkovPassageTime
@@ -23,6 +24,7 @@ from hydra_passage.sparse.relocation import Relocation
 METHODS = ("auto", "uniformization", "euler")
 
 
+@truncating
 def passage(
     model: Any,
     *,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,27 @@ class Curves(NamedTuple):
     pdf: np.ndarray
     cdf: np.ndarray
     sf: np.ndarray
+
+
+def _crossing(excess: Callable[[float], float], low: float, high: float) -> float:
+    """Where a rising function reaches 0, given excess(low) < 0 <= excess(high), by Ridders' method.
+
+    Importing scipy.optimize for this would take a fifth of a small run.
+    """
+    below, above = excess(low), excess(high)
+    previous = math.inf
+    while high - low > 1e-13 * high:
+        middle = (low + high) / 2
+        there = excess(middle)
+        spread = math.hypot(there, math.sqrt(-below) * math.sqrt(above))
+        guess = middle - (middle - low) * there / spread if spread else middle
+        if abs(guess - previous) <= 1e-13 * guess and low < guess < high:
+            return guess
+        for point, value in ((middle, there), (guess, excess(guess))):
+            if low < point < high:
+                low, below, high, above = (point, value, high, above) if value < 0 else (low, below, point, value)
+        previous = guess
+    return high
 
 
 class PassageTime(ABC):
@@ -125,8 +147,6 @@ class PassageTime(ABC):
         return np.array([float(f"{k * step:.12g}") for k in range(math.ceil(end / step) + 1)])
 
     def _quantile(self, p: float) -> float:
-        from scipy.optimize import brentq
-
         def excess(t: float) -> float:
             # The survival function keeps its relative accuracy where the CDF rounds to 1.
             at = self._curves(np.array([t]))
@@ -145,7 +165,7 @@ class PassageTime(ABC):
                 raise RunError(f"the {p!r} quantile lies beyond the accuracy of the CDF; lower the tolerance")
         while low > 1e-300 and excess(low) >= 0:
             low, high = low / 2, low
-        return float(brentq(excess, low, high, xtol=1e-300, rtol=1e-13, maxiter=500)) if low > 1e-300 else 0.0
+        return _crossing(excess, low, high) if low > 1e-300 else 0.0
 
     def _repr_html_(self) -> str:
         from hydra_passage.results.notebook import as_html

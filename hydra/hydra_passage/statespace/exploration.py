@@ -84,6 +84,8 @@ class _Search:
         self.expander = Expander(model, layout_for(model.variables, initial, initial))
         self.table = KeyTable(self.expander.layout.words)
         self.expanded = 0
+        # Successors that did not fit a layout. They may not be stored yet when the next one is chosen.
+        self.misfits: list[np.ndarray] = []
         self.shared = False
         self.memory = memory_limit(team.ranks_on_this_node())
         if team.rank == 0:
@@ -145,7 +147,8 @@ class _Search:
         states, old, team = self.table.keys, self.expander.layout, self.team
         if misfits:
             least, greatest = self._extremes(states)
-            least, greatest = np.min([least, *misfits], axis=0), np.max([greatest, *misfits], axis=0)
+            self.misfits += misfits
+            least, greatest = np.min([least, *self.misfits], axis=0), np.max([greatest, *self.misfits], axis=0)
             self.expander.use(layout_for(self.model.variables, least, greatest))
             states = repack(states, old, self.expander.layout)
         self.table = KeyTable(states.shape[1])

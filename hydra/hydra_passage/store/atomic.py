@@ -13,6 +13,9 @@ from pathlib import Path
 from hydra_passage.errors import HydraError, RunError
 from hydra_passage.parallel import Team
 
+# The temporary files being written, for the command to remove when a signal ends it.
+unfinished: set[Path] = set()
+
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
@@ -30,6 +33,7 @@ def writing(path: Path) -> Iterator[None]:
 def replacing(team: Team, path: Path) -> Iterator[Path]:
     """Yields a temporary name beside `path`. The file there takes the place of `path` only if all goes well."""
     temporary = path.with_name(team.broadcast(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial"))
+    unfinished.add(temporary)
     try:
         with team.together(), writing(path):
             if team.rank == 0:
@@ -43,6 +47,7 @@ def replacing(team: Team, path: Path) -> Iterator[Path]:
         if team.rank == 0:
             with suppress(OSError):
                 temporary.unlink()
+        unfinished.discard(temporary)
 
 
 def check_writable(team: Team, path: Path) -> None:

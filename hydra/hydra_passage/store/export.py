@@ -10,6 +10,7 @@ import numpy as np
 from scipy.io import mmwrite
 from scipy.sparse import coo_array, csr_array
 
+from hydra_passage.errors import InputError, Place
 from hydra_passage.parallel import Team
 from hydra_passage.sparse.rows import Rows
 from hydra_passage.statespace import Chain
@@ -63,6 +64,9 @@ def write_matrix_market(path: Path, chain: Chain, labels: Mapping[str, np.ndarra
 def write_prism_explicit(path: Path, chain: Chain, labels: Mapping[str, np.ndarray]) -> None:
     """The rates, and beside them the labels "init", "deadlock" and those given."""
     team, rates, label_path = chain.team, chain.rates, path.with_suffix(".lab")
+    if team.sum(len(chain.start_rows)) > 1:
+        cause = "the model starts in one of several states, by chance, which a .lab file cannot say; write .h5 or .mtx"
+        raise team.failing(InputError(cause, Place(str(path))))
     masks = {"init": chain.initial() > 0, "deadlock": np.diff(rates.indptr) == 0, **labels}
     rows = np.flatnonzero(np.any(list(masks.values()), axis=0))
     lines = np.strings.add((rows + rates.first).astype("S"), b":")
