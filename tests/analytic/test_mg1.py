@@ -103,6 +103,22 @@ def test_the_busy_period_of_fixed_service_is_a_staircase():
     assert result.lst(0.3) == pytest.approx(np.diff(steps, prepend=0) @ np.exp(-0.6 * np.arange(1, 101)))
 
 
+def test_the_time_pre_empted_is_the_busy_period_less_a_fixed_service():
+    whole, waiting = (hp.exact(queue(0.5, FIXED, "lcfs-pr", measure)) for measure in ("response", "queueing"))
+    assert (waiting.cdf(0), waiting.cdf(3), waiting.ppf(0.9)) == (whole.cdf(1), whole.cdf(4), whole.ppf(0.9) - 1)
+    assert (waiting.mean(), waiting.var(), waiting.lst(1)) == pytest.approx((1, whole.var(), math.e * whole.lst(1)))
+
+
+def test_the_density_just_after_an_atom_is_not_lost_to_rounding():
+    result = hp.exact(queue(0.5, EXPONENTIAL, "lcfs-pr", "queueing"))
+    np.testing.assert_allclose(result.pdf([0, 1e-300, 1e-13, 1e-7]), 0.5 / 1.5**2, rtol=1e-4)
+
+
+def test_a_tiny_demand_has_the_moments_of_a_geometric_number_of_shares():
+    result = hp.exact(queue(0.5, EXPONENTIAL, "ps", demand=1e-9))
+    assert result.moment(5) == pytest.approx(1e-45 * sum(n**5 / 2**n for n in range(200)), rel=1e-6, abs=0)
+
+
 def test_sharing_given_the_demand_averages_to_sharing():
     nodes, weights = np.polynomial.laguerre.laggauss(80)
     given = [hp.exact(queue(0.7, EXPONENTIAL, "ps", demand=demand)) for demand in nodes]

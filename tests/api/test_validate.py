@@ -52,3 +52,9 @@ def test_a_formula_that_is_slightly_wrong_is_caught(monkeypatch):
 def test_exact_refuses_other_languages():
     with pytest.raises(hp.InputError, match="hydra passage"):
         hp.exact(CONFIGS / "tree.mod")
+
+
+def test_a_network_with_overtaking_is_compared_with_simulation():
+    report = hp.validate(CONFIGS / "overtaking.toml", samples=200_000)
+    assert report["methods"] == ["uniformization", "simulation"] and report["agree"]
+    assert "overtake" in report["skipped"]["closed form"]

@@ -16,11 +16,14 @@ _MOST_ATOMS = 1 << 24
 
 
 class Borel(PassageTime):
-    """n services of length `step`, with probability exp(-rho n) (rho n)^(n - 1) / n!."""
+    """n services of length `step`, with probability exp(-rho n) (rho n)^(n - 1) / n!.
 
-    def __init__(self, load: float, step: float) -> None:
+    With `own` false, the first service does not count.
+    """
+
+    def __init__(self, load: float, step: float, own: bool = True) -> None:
         super().__init__(METHOD)
-        self._load, self._step = load, step
+        self._load, self._step, self._skipped = load, step, int(not own)
         self._decay = load - 1 - math.log(load)
         self._later = np.ones(1)
         self.error_bound = 1e-14
@@ -43,7 +46,7 @@ class Borel(PassageTime):
         return self._later
 
     def _curves(self, t: np.ndarray) -> Curves:
-        served = np.floor(t / self._step * (1 + 1e-15))
+        served = np.floor(t / self._step * (1 + 1e-15)) + self._skipped
         later = self._tail(served.max())
         sf = later[np.minimum(served, len(later) - 1).astype(int)]
         return Curves(np.zeros(len(t)), 1 - sf, sf)
@@ -53,7 +56,7 @@ class Borel(PassageTime):
             return math.inf
         while self._later[-1] > 1 - p:
             self._tail(len(self._later))
-        return self._step * int(np.argmax(self._later <= 1 - p))
+        return self._step * max(int(np.argmax(self._later <= 1 - p)) - self._skipped, 0)
 
     def _moment(self, order: int) -> float:
         # The cumulant series K of the number of services solves K = s + rho (exp(K) - 1).
@@ -62,7 +65,9 @@ class Borel(PassageTime):
         for _ in range(order):
             cumulants = self._load * series.compose(np.append([0, 0], exponential[2:]), cumulants) / (1 - self._load)
             cumulants[1] = self._step / (1 - self._load)
+        cumulants[1] *= self._load**self._skipped
         return series.raw_moment(series.compose(exponential, cumulants))
 
     def _lst(self, s: np.ndarray) -> np.ndarray:
-        return -lambertw(-self._load * np.exp(-self._load - s * self._step)) / self._load
+        whole = -lambertw(-self._load * np.exp(-self._load - s * self._step)) / self._load
+        return np.exp(self._load * (whole - 1)) if self._skipped else whole

@@ -117,11 +117,15 @@ class _Wait:
         return inverted(whole, moments, self._arrivals * (1.0 if self._newest_first else self._idle), self._idle)
 
 
+def _is_fixed(service: Distribution) -> bool:
+    leaves = {part for _, part in components(service)}
+    return len(leaves) == 1 and isinstance(leaves.pop(), Deterministic)
+
+
 def busy_period(arrivals: float, service: Distribution) -> PassageTime:
     """Also the response time under preemptive LCFS."""
-    leaves = {part for _, part in components(service)}
-    if len(leaves) == 1 and isinstance(only := leaves.pop(), Deterministic):
-        return Borel(arrivals * only.value, only.value)
+    if _is_fixed(service):
+        return Borel(arrivals * mean(service), mean(service))
     return inverted(
         lambda s: transform(service, _delay_root(arrivals, service, s)),
         lambda order: series.compose(moment_series(service, order), _delay_series(arrivals, service, order)),
@@ -131,6 +135,8 @@ def busy_period(arrivals: float, service: Distribution) -> PassageTime:
 
 def _interruptions(arrivals: float, service: Distribution) -> PassageTime:
     """The time spent pre-empted: one busy period for each arrival during the customer's own service."""
+    if _is_fixed(service):
+        return Borel(arrivals * mean(service), mean(service), own=False)
 
     def whole(s: np.ndarray) -> np.ndarray:
         u = _delay_root(arrivals, service, s)

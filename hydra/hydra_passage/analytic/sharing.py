@@ -13,15 +13,16 @@ from hydra_passage.results.passage_time import Curves, PassageTime
 
 def shared_time_given(arrivals: float, rate: float, demand: float) -> PassageTime:
     """Proposition 1 of Harrison and Knottenbelt. A customer who is alone throughout takes exactly `demand`."""
-    load = arrivals / rate
 
-    def excess(s: Any, functions: Any = np) -> Any:
+    def excess(s: Any, functions: Any = np, number: Any = float) -> Any:
         """The transform of the time beyond `demand`, with r = 1 - `gap` and `root` = mu / r - lambda r."""
-        slack, edge = rate - arrivals, (math.sqrt(rate) - math.sqrt(arrivals)) ** 2
+        slack = number(rate) - arrivals
+        idle, edge = slack / rate, (slack / (functions.sqrt(rate) + functions.sqrt(arrivals))) ** 2
+        load = number(arrivals) / rate
         root = functions.sqrt(s + edge) * functions.sqrt(s + slack**2 / edge)
         gap = 2 * s / (s + slack + root)
         # The paper's denominator is (1 - rho) (1 - rho r^2) + rho (1 - r)^2 (1 - exp(-root x)).
-        settled = (1 - load) * (1 - load + load * gap * (2 - gap))
+        settled = idle * (idle + load * gap * (2 - gap))
         return (
             settled
             * functions.exp(-gap * arrivals * demand)
@@ -32,10 +33,10 @@ def shared_time_given(arrivals: float, rate: float, demand: float) -> PassageTim
         import mpmath
 
         mp = mpmath.MPContext()
-        mp.dps = 40
-        return np.array([float(term) for term in mp.taylor(lambda s: excess(-s, mp), 0, order)])
+        mp.dps = 40 + 10 * order
+        return np.array([float(term) for term in mp.taylor(lambda s: excess(-s, mp, mp.mpf), 0, order, chop=False)])
 
-    alone = (1 - load) * math.exp(-arrivals * demand)
+    alone = (1 - arrivals / rate) * math.exp(-arrivals * demand)
     return Mixed([(1.0, inverted(excess, moments, alone * arrivals * (2 + rate * demand), alone))], [demand])
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -28,6 +29,8 @@ AGREEMENT = 1e-8
 _MEAN_SLACK = 1000
 # A truncated chain that is estimated to be larger gives way to simulation.
 _MOST_STATES = 20_000_000
+# Inversion needs hundreds of factorisations, so on a larger chain it gives way too, where simulation applies.
+_MOST_STATES_TO_INVERT = 10_000
 
 
 class _DoesNotApply(Exception):
@@ -44,6 +47,11 @@ class _Task:
     options: dict[str, Any]
     samples: int
     seed: int
+
+    def times(self, law: PassageTime) -> np.ndarray:
+        """The times to compare at. Each halving of the earliest would cost inversion another line of solves."""
+        grid = law.grid()
+        return grid if self.options["times"] is not None else grid[(grid == 0) | (grid > grid[-1] / 32)]
 
     def require_own_passage(self) -> None:
         stored = getattr(self.model, "passage_facts", None) or {"settings": {}}
@@ -69,7 +77,10 @@ def _other_numerical_method(task: _Task, found: list[PassageTime]) -> PassageTim
     if not found or found[0].method == "exact":
         raise _DoesNotApply("the chain was not solved")
     method = "euler" if found[0].method == "uniformization" else "uniformization"
-    options: dict[str, Any] = {**task.options, "checkpoint": None, "times": found[0].grid()}
+    if method == "euler" and found[0].facts["states"] > _MOST_STATES_TO_INVERT:
+        with suppress(_DoesNotApply):
+            return _simulation(task, found)
+    options: dict[str, Any] = {**task.options, "checkpoint": None, "times": task.times(found[0])}
     try:
         return truncating(passage)(task.model, method=method, **task.question, **options)
     except RunError as error:
@@ -137,7 +148,7 @@ def validate(
     else:
         reasons = "; ".join(f"{name}: {reason}" for name, reason in skipped.items())
         raise run.team.failing(RunError(f"fewer than two methods apply, so there is nothing to compare ({reasons})"))
-    report = _compare(found, found[0].grid() if points is None else points, quantiles)
+    report = _compare(found, task.times(found[0]) if points is None else points, quantiles)
     sizes: dict[str, Any] = {
         key: law.facts[key] for law in found for key in ("states", "transitions") if key in law.facts
     }

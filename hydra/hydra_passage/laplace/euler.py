@@ -16,6 +16,7 @@ The series is summed in three ways, and each time takes the one that has settled
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -30,23 +31,35 @@ Transform = Callable[[np.ndarray], np.ndarray]
 
 ROUNDING = 4e-16
 _EULER_ORDER = 14
-_BLOCK = 1 << 20
+_BLOCK = 1 << 17
+# The shares of a line's terms at which the series is cut off.
+_LENGTHS = (1, 0.85, 0.5, 0.25, 0.75, 0.375, 0.1875)
 # Outside these times, the points of the line or their squares would not be finite numbers.
 _EARLIEST, _LATEST = 1e-140, 1e140
 
 
 class Effort(NamedTuple):
-    """The half period in units of T, and the first and the greatest number of terms on a line."""
+    """The half period in units of T, and the first and the greatest number of terms on a line.
+
+    Times that have not settled by then start again with the effort `then`, if there is one.
+    """
 
     stretch: int
     first_terms: int
     most_terms: int
+    then: Effort | None = None
+
+    @property
+    def resolution(self) -> float:
+        """The most terms for a half period of T. Details much finer than T over this number cannot be seen."""
+        return self.then.resolution if self.then else self.most_terms / self.stretch
 
 
 # For a transform that costs a linear solve at each point.
 FRUGAL = Effort(1, 48, 1536)
-# For a formula. The longer period amplifies rounding less, which leaves about 13 digits.
-THOROUGH = Effort(4, 384, 24576)
+# For a formula. The longer period amplifies rounding less, which leaves about 13 digits. Near a kink,
+# a short period gets further with the same number of terms.
+THOROUGH = Effort(4, 384, 768, then=Effort(1, 384, 6144))
 
 
 class Inverse(NamedTuple):
@@ -75,11 +88,12 @@ class Inverter:
         self.tolerance = max(tolerance, math.exp(-self._damping))
         self._lines: dict[int, np.ndarray] = {}
         self._warned = False
+        self._fallback = Inverter(transform, tolerance, accuracy, effort.then) if effort.then else None
 
     @property
     def points(self) -> int:
         """The number of points at which the transform has been evaluated."""
-        return sum(map(len, self._lines.values()))
+        return sum(map(len, self._lines.values())) + (self._fallback.points if self._fallback else 0)
 
     @staticmethod
     def window(t: np.ndarray) -> np.ndarray:
@@ -106,9 +120,11 @@ class Inverter:
                 if not values.size:
                     values, errors = np.zeros((2, len(t), series.shape[1]))
                 here = np.flatnonzero(~settled & (windows == window))
-                for rows in np.array_split(here, math.ceil(len(here) * terms / _BLOCK)):
+                for rows in np.array_split(here, min(len(here), math.ceil(len(here) * terms / _BLOCK))):
                     values[rows], errors[rows], settled[rows] = self._sum(series, t[rows] / 2.0**window, 2.0**window)
             terms *= 2
+        if self._fallback and len(rest := np.flatnonzero(~settled)):
+            values[rest], errors[rest], settled[rest] = self._fallback.invert(t[rest], derive)
         return Inverse(values, errors, settled)
 
     def warn(self, t: np.ndarray, inverse: Inverse) -> None:
@@ -147,16 +163,15 @@ class Inverter:
         powers = _powers(angles, terms)
         growth = np.exp(self._damping * fraction / (2 * stretch))[:, None]
 
-        def cut_off(*lengths: float) -> list[np.ndarray]:
-            shares = np.arange(terms) / (terms * np.array(lengths)[:, None])
-            weighted = erfc(11.4 * (shares - 0.5))[:, :, None] / 2 * series
-            return list((powers @ weighted).real * growth)
-
         def extrapolate(fine: np.ndarray, middle: np.ndarray, coarse: np.ndarray) -> np.ndarray:
             # On a kink the error of the cut-off is a series in the odd powers of 1 / terms.
             return (16 * fine - 10 * middle + coarse) / 7
 
-        full, most, half, quarter, *shorter = cut_off(1, 0.85, 0.5, 0.25, 0.75, 0.375, 0.1875)
+        # One real product gives the real part of every cut-off sum.
+        parts = np.stack([series.real, -series.imag], axis=1)
+        weighted = (_cut_offs(terms)[:, None, :, None] * parts[:, :, None, :]).reshape(2 * terms, -1)
+        sums = (powers.view(float) @ weighted).reshape(len(fraction), len(_LENGTHS), -1)
+        full, most, half, quarter, *shorter = sums.transpose(1, 0, 2) * growth
         ways = [(full, most, shorter[0])]
         ways.append((extrapolate(full, half, quarter), extrapolate(*shorter), 2 * full - half))
         if stretch == 1:
@@ -172,6 +187,12 @@ class Inverter:
         size = np.maximum(abs(value), 1.0)
         settled = (change <= np.maximum(self.tolerance * size, 4 * noise)).all(axis=1)
         return Inverse(value, change + noise + math.exp(-self._damping) * size, settled)
+
+
+@functools.cache
+def _cut_offs(terms: int) -> np.ndarray:
+    """The weight of each term, one column for each of _LENGTHS. They fall from 1 to 0, to rounding at both ends."""
+    return erfc(11.4 * (np.arange(terms)[:, None] / (terms * np.array(_LENGTHS)) - 0.5).clip(max=2)) / 2
 
 
 def _powers(angles: np.ndarray, terms: int) -> np.ndarray:

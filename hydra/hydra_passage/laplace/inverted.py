@@ -39,7 +39,7 @@ class InvertedPassageTime(PassageTime):
         self._transform, self._moments = transform, moment
         self._atom, self._density_at_zero = atom, density_at_zero
         self.inverter = Inverter(transform, tolerance, accuracy, effort)
-        self._finest = effort.most_terms / effort.stretch
+        self._finest = effort.resolution
         self._searching = False
 
     def _transforms(self, s: np.ndarray, values: np.ndarray, window: float) -> np.ndarray:
@@ -54,7 +54,12 @@ class InvertedPassageTime(PassageTime):
         if (positive := t > 0).any():
             inverse = self.inverter.invert(t[positive], self._transforms)
             density, rising, falling = inverse.values.T
-            pdf[positive] = density * _DENSITY_SLACK / self.inverter.window(t[positive])
+            unit = _DENSITY_SLACK / self.inverter.window(t[positive])
+            # Just after zero, the rounding of the atom swamps the transform of the density.
+            swamped = inverse.settled & (
+                abs(density - self._density_at_zero / unit) < self._atom * inverse.errors[:, 0]
+            )
+            pdf[positive] = np.where(swamped, self._density_at_zero, density * unit)
             # Aliasing is relative, so the smaller of the two is the more accurate.
             early = rising < falling
             sooner[positive] = np.where(early, rising, spread - falling)

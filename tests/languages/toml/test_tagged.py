@@ -27,7 +27,7 @@ def tangled(seed, closed):
         nodes[name] = node(random.uniform(1, 3), routing, **STYLES[seed % 5 if index == 0 else random.integers(5)])
     if not closed:
         nodes["b"]["arrivals"] = 0.1
-    ends = [{"to": "a"}, {"to": "c"}, {"path": ["a", "b", "a"]}, {}][seed % 4]
+    ends = [{"to": "a"}, {"to": "c"}, {"path": ["a", "a"]}, {}][seed % 4]
     return network(nodes, 3 if closed else None, "a", **ends)
 
 
@@ -87,3 +87,9 @@ def test_one_customer_alone_at_one_node_takes_one_service():
     alone = network({"a": node(2.0, {"a": 1})}, 1)
     assert by_chain(alone).sf(1.0) == pytest.approx(math.exp(-2), abs=1e-10)
     assert_same_law(hp.exact(alone), by_chain(alone))
+
+
+def test_a_crowded_delay_node_is_cut_beyond_its_mean():
+    solved = by_chain(network({"a": node(0.01, discipline="delay", arrivals=10)}), tolerance=1e-6)
+    assert 1100 < solved.facts["truncation"] < 1400
+    assert solved.sf(1.0) == pytest.approx(math.exp(-0.01), abs=1e-6)

@@ -58,8 +58,8 @@ def _lost_mass(network: Network, route: Itinerary) -> Callable[[int], float]:
         # The law of the total is log-concave, so its last ratio bounds all later ones.
         ratio = totals[-1] / totals[-2] if totals[-2] > 0 else 0.0
         beyond = totals[kept + 1 :].sum() + totals[-1] * ratio / (1 - ratio)
-        within = totals[: kept + 1].sum()
-        return 1.0 if within == 0 else (beyond + exposure * (kept + 1) * totals[kept]) / within
+        lost, within = beyond + exposure * (kept + 1) * totals[kept], totals[: kept + 1].sum()
+        return lost / within if lost < within else 1.0
 
     return lost_mass
 
