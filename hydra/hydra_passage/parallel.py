@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hydra_passage.errors import HydraError, RunError
+from hydra_passage.resources import usable_cores
 
 T = TypeVar("T")
 
@@ -90,8 +91,6 @@ class Team:
 
     def default_threads(self) -> int:
         """The cores that this rank really has: those it may run on, shared with the ranks that may use them too."""
-        from hydra_passage.resources import usable_cores
-
         node, cores, quota = os.uname().nodename, *usable_cores()
         neighbours = [others for name, others in self.allgather((node, cores)) if name == node]
         sharers = sum(1 for others in neighbours if others & cores)
@@ -103,6 +102,9 @@ def team_of(comm: Any = None) -> Team:
     if isinstance(comm, Team):
         return comm
     if comm is None and ("mpi4py.MPI" in sys.modules or any(sign in os.environ for sign in _LAUNCHER_SIGNS)):
+        if int(os.environ.get("MPI_LOCALNRANKS", "1")) > usable_cores()[1]:
+            # MPICH's ranks wait by spinning, which starves the others where there are more ranks than cores.
+            os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
         try:
             from mpi4py import MPI
         except (ImportError, RuntimeError) as error:
