@@ -6,12 +6,12 @@ It exits 1 if any takes longer than a second. Imports and the loading of compile
 """
 
 import logging
+import os
 import sys
 import time
 from pathlib import Path
 
 import hydra_passage as hp
-import numpy as np
 
 CONFIGS = Path(__file__).resolve().parent.parent / "configs"
 LIMIT = 1.0
@@ -34,18 +34,22 @@ CASES = [
 
 
 def main() -> int:
+    # As the command does, before numpy starts its threads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    import numpy as np
+
     logging.disable(logging.WARNING)
-    print(f"{'model':<26}{'seconds':>9}{'error bound':>13}")
+    print(f"{'model':<26}{'seconds':>9}{'CPU':>8}{'error bound':>13}")
     slowest = 0.0
     for title, name, constants in CASES:
         path = CONFIGS / f"{name}.toml"
         times = np.linspace(0, hp.exact(hp.load(path, **constants)).ppf(0.999), 300)
-        began = time.perf_counter()
+        began, worked = time.perf_counter(), time.process_time()
         result = hp.exact(hp.load(path, **constants))
         result.curves(times)
-        seconds = time.perf_counter() - began
+        seconds, worked = time.perf_counter() - began, time.process_time() - worked
         slowest = max(slowest, seconds)
-        print(f"{title:<26}{seconds:>9.3f}{result.error_bound:>13.0e}")
+        print(f"{title:<26}{seconds:>9.3f}{worked:>8.3f}{result.error_bound:>13.0e}")
     return int(slowest > LIMIT)
 
 

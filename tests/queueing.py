@@ -4,11 +4,10 @@ import json
 
 import numpy as np
 from hydra_passage.api.passage import passage
-from hydra_passage.api.truncation import truncating
 from hydra_passage.languages import toml
 from hydra_passage.model.model import Origin
 
-by_chain = truncating(passage)
+by_chain = passage
 
 
 def written(value):

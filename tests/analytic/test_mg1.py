@@ -175,7 +175,7 @@ def test_the_far_quantile_of_gamma_service_at_heavy_load(discipline):
 
 def test_the_far_quantile_of_sharing_at_heavy_load():
     described = queue(0.99, EXPONENTIAL, "ps")
-    solved = by_chain(described, method="euler", tolerance=1e-14)
+    solved = by_chain(described, method="uniformization", tolerance=1e-14)
     quantile = hp.exact(described).ppf(FAR)
-    assert solved.sf(quantile) == pytest.approx(1e-6, rel=1e-4)
+    assert solved.ppf(FAR) == pytest.approx(quantile, rel=1e-7)
     assert hp.exact(described).var() == pytest.approx(1e4 * 2.99 / 1.01, rel=1e-11)

@@ -17,7 +17,7 @@ from hydra_passage.api.loading import loaded
 from hydra_passage.api.passage import passage
 from hydra_passage.api.query import States
 from hydra_passage.api.run import Run, RunOptions, model_facts
-from hydra_passage.api.truncation import truncated, truncating
+from hydra_passage.api.truncation import truncated
 from hydra_passage.errors import InputError, RunError
 from hydra_passage.languages.toml.truncation import NoChain
 from hydra_passage.model.times import checked_times
@@ -70,7 +70,7 @@ def _chain(task: _Task, found: list[PassageTime]) -> PassageTime:
     chain = truncated(task.model, task.options["tolerance"])
     if chain and chain.states > _MOST_STATES and not task.question:
         raise _DoesNotApply(f"the truncated chain would have about {chain.states:.0e} states")
-    return truncating(passage)(task.model, **task.question, **task.options)
+    return passage(task.model, **task.question, **task.options)
 
 
 def _other_numerical_method(task: _Task, found: list[PassageTime]) -> PassageTime:
@@ -82,7 +82,7 @@ def _other_numerical_method(task: _Task, found: list[PassageTime]) -> PassageTim
             return _simulation(task, found)
     options: dict[str, Any] = {**task.options, "checkpoint": None, "times": task.times(found[0])}
     try:
-        return truncating(passage)(task.model, method=method, **task.question, **options)
+        return passage(task.model, method=method, **task.question, **options)
     except RunError as error:
         raise _DoesNotApply(error.message) from None
 
