@@ -64,6 +64,8 @@ class PetscBalance:
     def __init__(self, inflow: Rows, exit_rates: np.ndarray) -> None:
         self._exit = exit_rates
         self._matrix = distributed_matrix(inflow, -1 / exit_rates, np.ones(inflow.count))
+        # PETSc would relax rows of one pattern as a block, which is singular if they are a whole class.
+        self._matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
 
     def _vector(self, values: np.ndarray | float) -> Any:
         vector = self._matrix.createVecRight()

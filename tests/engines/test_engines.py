@@ -1,0 +1,104 @@
+import os
+
+import numpy as np
+import pytest
+from chains import birth_death, independent, random_rates, spread_over
+from hydra_passage.engines import engine_named
+from hydra_passage.engines.sliced import sliced
+from hydra_passage.parallel import Team
+from scipy import sparse
+from support import ROOT, launch
+
+
+def scattered(n, per_row, values):
+    random = np.random.default_rng(n)
+    rows, columns = random.integers(0, n, (2, n * per_row))
+    rates = sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=(n, n)).tocsr()
+    rates.setdiag(0)
+    rates.eliminate_zeros()
+    rates.data = random.choice(random.uniform(0.1, 2, values), rates.nnz)
+    return rates
+
+
+def line(n):
+    return birth_death(np.full(n - 1, 2.0), np.ones(n - 1))
+
+
+MATRICES = {
+    "one state": lambda: sparse.csr_array((1, 1)),
+    "small": lambda: sparse.csr_array(random_rates(0, 13)),
+    "regular": lambda: independent(line(31), line(7), line(11)),
+    "scattered": lambda: scattered(3001, 6, 20),
+    "many values": lambda: scattered(20_003, 8, 500_000),
+    "long line": lambda: line(5000),
+}
+
+
+@pytest.mark.collective
+@pytest.mark.parametrize("name", MATRICES)
+@pytest.mark.parametrize("from_one_state", [False, True])
+def test_hops_match_scipy(team, engine, name, from_one_state):
+    rates = MATRICES[name]()
+    n, exit_rates = rates.shape[0], rates.sum(axis=1) + 0.01
+    x, watched = np.random.default_rng(0).random((2, n))
+    x, watched = (np.eye(1, n, n // 2)[0] if from_one_state else x), np.where(watched < 0.5, watched - 0.2, 0)
+    inflow, rate = spread_over(team, rates.T), exit_rates.max()
+    own = inflow.own_part
+    stepper = engine_named(engine).stepper(inflow, own(exit_rates), rate, own(x), [own(watched)])
+    seen = team.sum(np.vstack([stepper.advance(hops) for hops in (1, 2, 600 if name == "long line" else 8)]))
+    for row in seen:
+        np.testing.assert_allclose(row, [x.sum(), x @ watched], rtol=1e-11, atol=1e-13)
+        x = x * (1 - exit_rates / rate) + rates.T @ x / rate
+    np.testing.assert_allclose(stepper.vector(), own(x), rtol=1e-11, atol=1e-270)
+
+
+@pytest.mark.collective
+@pytest.mark.parametrize("name", ["small", "regular", "scattered", "many values"])
+@pytest.mark.parametrize("method", ["bicgstab", "gmres"])
+def test_balance_equations_are_solved(team, engine, name, method):
+    rates = MATRICES[name]()
+    exit_rates = rates.sum(axis=1) + 3
+    answer, guess = np.random.default_rng(0).uniform(0.5, 1, (2, rates.shape[0]))
+    supply = exit_rates * answer - rates.T @ answer
+    inflow = spread_over(team, rates.T)
+    own = inflow.own_part
+    balance = engine_named(engine).balance(inflow, own(exit_rates))
+    defect = balance.defect(own(guess), own(supply))
+    np.testing.assert_allclose(defect, own((supply + rates.T @ guess) / exit_rates - guess), atol=1e-13)
+    np.testing.assert_allclose(balance.sweep(own(answer), own(supply)), own(answer), rtol=1e-13)
+    step, _ = balance.correction(defect, None, 1e-11, 100, method)
+    np.testing.assert_allclose(own(guess) + step, own(answer), atol=1e-8)
+
+
+def test_a_sweep_is_symmetric_gauss_seidel(engine):
+    rates = random_rates(3, 29)
+    exit_rates, (x, supply) = rates.sum(axis=1) + 1, np.random.default_rng(0).random((2, 29))
+    swept = engine_named(engine).balance(spread_over(Team(), rates.T), exit_rates).sweep(x, supply)
+    for i in [*range(29), *reversed(range(29))]:
+        x[i] = (supply[i] + rates[:, i] @ x) / exit_rates[i]
+    np.testing.assert_allclose(swept, x, rtol=1e-13)
+
+
+def test_the_storage_follows_the_matrix():
+    regular, coded, plain = (
+        sliced(spread_over(Team(), MATRICES[n]())) for n in ("regular", "scattered", "many values")
+    )
+    assert len(regular.gather_columns) == 0 and len(regular.run_start) < MATRICES["regular"]().nnz / 5
+    assert len(coded.gather_columns) > len(coded.run_start) and coded.gather_entries.dtype == np.uint16
+    assert plain.gather_entries.dtype == np.float64
+
+
+def test_threads_do_not_change_the_vector():
+    rates = independent(line(90), line(90), line(90))
+    inflow, exit_rates, start = spread_over(Team(), rates.T), rates.sum(axis=1), np.eye(1, 90**3, 90**3 // 2)[0]
+    alone, three = (engine_named("native", threads).stepper(inflow, exit_rates, 9.0, start, []) for threads in (1, 3))
+    np.testing.assert_allclose(three.advance(70), alone.advance(70), rtol=1e-13)
+    np.testing.assert_array_equal(three.vector(), alone.vector())
+
+
+@pytest.mark.slow
+def test_the_portable_kernels_pass_the_same_tests(tmp_path):
+    plain_cpu = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    selection = ["-m", "not petsc", "-k", "match_scipy or are_solved"]
+    done = launch("python", "-m", "pytest", "-xq", *selection, __file__, env=plain_cpu, cwd=ROOT)
+    assert done.returncode == 0 and " passed" in done.stdout, done.stdout
