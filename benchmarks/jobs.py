@@ -1,0 +1,152 @@
+"""The timed jobs. Each runs in a process of its own, as `python jobs.py NAME JSON`, and prints one line of JSON.
+
+A job's first call on a small input loads its kernels, and is not timed.
+"""
+
+import json
+import os
+import sys
+import time
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import hydra_passage as hp
+import numpy as np
+from hydra_passage.parallel import team_of
+from hydra_passage.resources import peak_memory
+
+
+def timed(work):
+    began = time.perf_counter()
+    result = work()
+    return time.perf_counter() - began, result
+
+
+def fastest(work, repeats):
+    return min(timed(work)[0] for _ in range(repeats))
+
+
+def generation(path, constants, repeats):
+    from hydra_passage.languages import as_model
+    from hydra_passage.statespace import generate
+
+    def build():
+        return generate(as_model(hp.load(path, **constants)), team_of()).rates.size
+
+    return {"states": build(), "seconds": fastest(build, repeats)}
+
+
+def storm(path, constants, formula=None, repeats=1, environment=None):
+    """Builds the whole chain, and checks one formula from the initial state."""
+    import stormpy
+
+    def build():
+        program = stormpy.parse_prism_program(path, prism_compatibility=True)
+        settings = ",".join(f"{name}={value}" for name, value in constants.items())
+        program = program.define_constants(stormpy.parse_constants_string(program.expression_manager, settings))
+        return program, stormpy.build_model(program)
+
+    earlier = [timed(build)[0] for _ in range(repeats - 1)]
+    seconds, (program, model) = timed(build)
+    result = {"states": model.nr_states, "build": min([seconds, *earlier]), "version": stormpy.__version__}
+    if formula is not None:
+        (question,) = stormpy.parse_properties_for_prism_program(formula, program)
+        settings = stormpy.Environment()
+        if environment is not None:
+            settings.solver_environment.set_linear_equation_solver_type(
+                getattr(stormpy.EquationSolverType, environment)
+            )
+        seconds, values = timed(lambda: stormpy.model_checking(model, question, True, environment=settings))
+        result |= {"check": seconds, "value": values.at(model.initial_states[0])}
+    return {**result, "peak_mb": peak_memory() / 2**20}
+
+
+def steady(path, constants, measure):
+    def solve():
+        return hp.steady(hp.load(path, **constants), measures=[measure], threads=1)
+
+    solve()
+    result = solve()
+    return {**result, "value": result["measures"][0]["mean"]}
+
+
+def uniformized(path, constants):
+    """P'^T of the model's passage, or P^T of the whole chain if it names none: as rates, and as scipy's matrix."""
+    from hydra_passage.api.query import Query, build_passage
+    from hydra_passage.api.run import Run
+    from hydra_passage.languages import as_model
+    from hydra_passage.sparse.transpose import transposed
+    from scipy.sparse import diags_array
+
+    run, model = Run(threads=1), as_model(hp.load(path, **constants))
+    chain, passage = run.chain(model), None
+    if model.passage.target is None:
+        inflow, exit_rates = transposed(chain.rates), chain.rates.sums()
+    else:
+        passage = build_passage(run, chain, Query())[0]
+        inflow, exit_rates = passage.inflow, passage.exit_rates
+    matrix = (inflow.block() / exit_rates.max() + diags_array(1 - exit_rates / exit_rates.max())).tocsr()
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return inflow, exit_rates, matrix, passage
+
+
+def product(path, constants, rounds):
+    """One product on one core by each library, in turns, from a vector with mass everywhere."""
+    from hydra_passage.engines import engine_named
+
+    inflow, exit_rates, matrix, passage = uniformized(path, constants)
+    x = np.random.default_rng(0).random(inflow.count)
+    watched = [] if passage is None else [passage.arrive, passage.lose]
+    stepper, expected = engine_named("native").stepper(inflow, exit_rates, exit_rates.max(), x, watched), matrix @ x
+    stepper.advance(1)
+    np.testing.assert_allclose(stepper.vector(), expected, rtol=1e-12)
+    # A copy reads and writes each byte, so copying half as many moves as many bytes as the product does.
+    moved = sum(array.nbytes for array in stepper.matrix) + 2 * x.nbytes
+    source, destination = np.ones((2, moved // 16))
+    contenders = {
+        "native": lambda: stepper.advance(1),
+        "scipy": lambda: matrix @ x,
+        "copy": lambda: np.copyto(destination, source),
+        **_petsc_products(matrix, x, expected),
+    }
+    seconds = np.min([[fastest(work, 3) for work in contenders.values()] for _ in range(rounds)], axis=0)
+    return {**dict(zip(contenders, seconds, strict=True)), "nonzeros": matrix.nnz, "bytes": moved}
+
+
+def _petsc_products(matrix, x, expected):
+    try:
+        from petsc4py import PETSc
+    except ImportError:
+        return {}
+    aij = PETSc.Mat().createAIJ(matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data))
+    formats = {"aij": aij, "sell": aij.convert("seqsell", PETSc.Mat())}
+    right, left = aij.createVecs()
+    right.array[:] = x
+    for held in formats.values():
+        held.mult(right, left)
+        np.testing.assert_allclose(left.array, expected, rtol=1e-12)
+    return {name: lambda held=held: held.mult(right, left) for name, held in formats.items()}
+
+
+def exponential(path, constants, end, points):
+    """A survival curve by scipy's expm_multiply and by our series, from the same matrix."""
+    from hydra_passage.engines import engine_named
+    from hydra_passage.markov.passage_time import MarkovPassageTime
+    from scipy.sparse import eye_array
+    from scipy.sparse.linalg import expm_multiply
+
+    _, _, matrix, passage = uniformized(path, constants)
+    rates = (matrix - eye_array(matrix.shape[0])) * passage.rate
+
+    def ours():
+        return MarkovPassageTime(passage, engine_named("native"), 1e-10).sf(np.linspace(0, end, points))
+
+    theirs, vectors = timed(lambda: expm_multiply(rates, passage.start, start=0, stop=end, num=points))
+    np.testing.assert_allclose(ours(), vectors.sum(axis=1), atol=1e-9)
+    return {"native": fastest(ours, 3), "scipy": theirs}
+
+
+if __name__ == "__main__":
+    outcome = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    if team_of().rank == 0:
+        print("\n" + json.dumps(outcome, default=float))

@@ -1,0 +1,47 @@
+"""A model of one hop on many ranks, from measured partitions and a stated network: `python benchmarks/projection.py`.
+
+A part's hop takes the longer of its local product and its messages, and then its remote product:
+
+    max(local non-zeros * product, messages * LATENCY + 8 * elements / BANDWIDTH) + (remote non-zeros + sent) * scattered
+
+Both costs of a non-zero are measured here, on one core. The slowest part sets the time. The model leaves out ranks that
+compete for a node's memory, parts small enough to stay in cache, and a busy network.
+"""
+
+import json
+import sys
+
+import numpy as np
+from harness import CONFIGS
+from hydra_partition import figures, partition
+from hydra_passage.api.run import pattern_of
+from hydra_passage.engines import engine_named
+from hydra_passage.parallel import Team
+from jobs import fastest, uniformized
+
+LATENCY, BANDWIDTH = 2e-6, 1e9
+
+
+def projection(customers):
+    inflow, exit_rates, matrix, _ = uniformized(CONFIGS / "tree.toml", {"customers": customers})
+    x, pattern = np.ones(inflow.count), pattern_of(inflow)
+    stepper = engine_named("native").stepper(inflow, exit_rates, exit_rates.max(), x, [])
+    alone, scattered = fastest(lambda: stepper.advance(1), 9), fastest(lambda: matrix @ x, 5) / matrix.nnz
+    for parts in (16, 64, 256, 1024):
+        shares = figures(pattern, partition(pattern, parts, "metis", Team()), parts, Team())
+        sent, received = shares.matrix.sum(axis=1), shares.matrix.sum(axis=0)
+        network = np.count_nonzero(shares.matrix, axis=0) * LATENCY + 8 * np.maximum(sent, received) / BANDWIDTH
+        local = (shares.nonzeros - shares.remote) * alone / matrix.nnz
+        hop = float((np.maximum(local, network) + (shares.remote + sent) * scattered).max())
+        yield {
+            "ranks": parts,
+            "volume_mb": shares.volume_mb,
+            "messages": shares.messages,
+            "hop_ms": 1e3 * hop,
+            "speed_up": alone / hop,
+        }
+
+
+if __name__ == "__main__":
+    for row in projection(int(sys.argv[1]) if len(sys.argv) > 1 else 27):
+        print(json.dumps(row))
