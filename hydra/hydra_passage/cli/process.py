@@ -6,6 +6,7 @@ import gc
 import os
 import shutil
 import sys
+import threading
 import time
 from argparse import Namespace
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from hydra_passage.parallel import Team
 
 _INTERRUPTED = 130
+_SECONDS_OF_IMPORTS = 3.0
 # How long a rank that has failed waits to see whether all the others fail too.
 _SECONDS_TO_MEET = 2.0
 
@@ -36,6 +38,7 @@ def run(words: Sequence[str]) -> int:
             return 0
         except InputError as error:
             parsed = error
+        _pause_collector()
         team = _team()
         # Failures and signals are announced here, whatever the ranks are doing on their own communicator.
         side = team.comm.Dup() if team.size > 1 else None
@@ -49,6 +52,14 @@ def run(words: Sequence[str]) -> int:
     finally:
         # Spares the interpreter a search of numba's many objects for cycles as it exits.
         gc.freeze()
+
+
+def _pause_collector() -> None:
+    """Importing numba and scipy makes many objects and no garbage. Searching them costs a tenth of a short run."""
+    gc.disable()
+    timer = threading.Timer(_SECONDS_OF_IMPORTS, gc.enable)
+    timer.daemon = True
+    timer.start()
 
 
 def _team() -> Team:

@@ -37,6 +37,10 @@ def _planned(words: list[str], name: str | None) -> dict[str, Any]:
         log.info("with no --checkpoint DIR in the command, a job that reaches its time limit loses its work")
     if not hasattr(queued, "model"):
         return {"command": words, "name": queued.command_name if name is None else name}
+    if queued.command_name == "check":
+        from hydra_passage.cli.check import take_properties
+
+        take_properties(queued)
     model, cases = Path(queued.model), chosen_cases(queued)
     name = model.stem if name is None else name
     if not model.is_file():

@@ -45,17 +45,30 @@ def figure_of(results: Sequence[Record], names: Sequence[str | None] = ()) -> Fi
     ]
     title, labels = _titles(cases)
     labels = [label(name or own) for name, own in zip(given, labels, strict=True)]
-    swept = all("case" in case and records.answers(case) for case in cases)
+    swept = all(case.get("case") and records.answers(case) for case in cases)
     if all("cdf" in case for case in cases):
         figure = _distributions(cases, labels, with_trend=swept and len(results) == 1)
     elif all("t" in case and case.get("measures") for case in cases):
         figure = _measures_over_time(cases, labels)
-    elif swept:
-        figure = _trends(cases)
+    elif points := _by_property_constants(cases) or (cases if swept else []):
+        figure = _trends(points)
     else:
         raise InputError("only distributions, measures over time and sweeps can be drawn, and one kind at a time")
     figure.suptitle(label(title, 110), **LITERAL)
     return figure
+
+
+def _by_property_constants(cases: Sequence[Record]) -> list[Record]:
+    """The values of properties that have constants of their own, each as a case of a sweep."""
+    return [
+        {
+            "case": {**case.get("case", {}), **{name: str(value) for name, value in result["constants"].items()}},
+            "results": [{"property": result["property"], "value": result["value"]}],
+        }
+        for case in cases
+        for result in case.get("results", ())
+        if result.get("constants") and "value" in result
+    ]
 
 
 def _titles(cases: Sequence[Record]) -> tuple[str, list[str]]:
@@ -185,13 +198,15 @@ def _trends(cases: Sequence[Record]) -> Figure:
     names = list(dict.fromkeys(name for case in cases for name, _ in records.answers(case)))
     figure, panels = _panels_for(names)
     for panel, name in zip(panels, names, strict=True):
-        _trend(panel, cases, [name])
+        _trend(panel, [case for case in cases if name in dict(records.answers(case))], [name])
     return figure
 
 
 def _trend(panel: Any, cases: Sequence[Record], names: Sequence[str]) -> None:
     """The named answers against the constant that takes most values, with a line for each choice of the others."""
-    constants = cases[0]["case"]
+    constants = [name for name in cases[0]["case"] if all(name in case["case"] for case in cases)]
+    if not constants:
+        raise InputError("these sweeps vary no constant in common, so they cannot share an axis")
     axis = max(constants, key=lambda name: len({case["case"][name] for case in cases}))
     texts = list(dict.fromkeys(case["case"][axis] for case in cases))
     try:

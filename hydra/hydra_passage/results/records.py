@@ -100,7 +100,7 @@ _SHAPE: dict[str, Any] = {
     "settings": {},
     "model": {"name": str, "constants": {}},
     "measures": [{"name": str}],
-    "results": [{"property": str}],
+    "results": [{"property": str, "constants": {}}],
 }
 
 
@@ -156,16 +156,30 @@ def series(record: Record) -> list[tuple[str, list[Any]]]:
     if "t" not in record:
         return []
     columns = [(name, record[name]) for name in CURVES if name in record]
-    return columns + [(measure["name"], measure["mean"]) for measure in record.get("measures", ())]
+    return columns + _estimates(record)
 
 
 def answers(record: Record) -> list[tuple[str, Any]]:
     """The named single values that answer a command's question."""
     found = [(name, value) for name, value in statistics(record).items() if not name.startswith("E[")]
     if "t" not in record:
-        found += [(measure["name"], measure["mean"]) for measure in record.get("measures", ()) if "mean" in measure]
+        found += _estimates(record)
     checked = [result for result in record.get("results", ()) if "value" in result]
-    return found + [(result["property"], result["value"]) for result in checked]
+    return found + [(_property_name(result), result["value"]) for result in checked]
+
+
+def _property_name(result: Record) -> str:
+    return result["property"] + (f" with {settings_text(result['constants'])}" if result.get("constants") else "")
+
+
+def _estimates(record: Record) -> list[tuple[str, Any]]:
+    """Each measure's mean under the measure's name, and then its other estimators."""
+    return [
+        (measure["name"] if key == "mean" else f"{key}({measure['name']})", measure[key])
+        for measure in record.get("measures", ())
+        for key in ("mean", "variance", "stddev", "accumulated")
+        if key in measure
+    ]
 
 
 def summary(record: Record) -> dict[str, Any]:

@@ -13,6 +13,8 @@ _MOST_MATRIX_COLUMNS = 16
 _SIZES = {
     "states": "states",
     "transitions": "transitions",
+    "lumped_states": "lumped states",
+    "lumped_transitions": "lumped transitions",
     "sources": "sources",
     "targets": "targets",
     "weighting": "weighting",
@@ -25,6 +27,9 @@ _SIZES = {
     "irreducible": "irreducible",
     "greatest_exit_rate": "greatest exit rate",
     "least_rate": "least rate",
+    "distributions": "distributions",
+    "least_mean_sojourn": "least mean sojourn",
+    "greatest_mean_sojourn": "greatest mean sojourn",
     "bytes_a_state": "bytes a state",
     "output": "written to",
 }
@@ -57,11 +62,21 @@ def about_rows(record: Record) -> list[tuple[str, Any]]:
     if record.get("iterations"):
         resumed = f" ({record['resumed_from']:,} from the checkpoint)" if record.get("resumed_from") else ""
         method.append(counted(record["iterations"], "iteration") + resumed)
+    if "s_points" in record:
+        reused = f" and {record['s_points']['reused']:,} reused" if record["s_points"]["reused"] else ""
+        method.append(f"{counted(record['s_points']['computed'], 's-point')} computed{reused}")
+    if "samples" in record:
+        method.append(counted(record["samples"], "sample"))
     if "weighting" in record:
         method.append(f"{record['weighting']} weighting")
     if "error_bound" in record:
         method.append(f"error bound {cell(record['error_bound'], 2)}")
-    rows = [("chain", ", ".join(sizes)), ("method", ", ".join(method))]
+    lumped = [
+        counted(record[f"lumped_{noun}s"], noun) for noun in ("state", "transition") if f"lumped_{noun}s" in record
+    ]
+    rows = [("chain", ", ".join(sizes)), ("lumped to", ", ".join(lumped)), ("method", ", ".join(method))]
+    if "truncation" in record:
+        rows.append(("truncation", f"{cell(record['truncation'])}; lost mass {cell(record.get('lost_mass', 0), 2)}"))
     return [*model_rows(record), *(row for row in rows if row[1]), *cost_rows(record)]
 
 
@@ -76,9 +91,8 @@ def curves(record: Record) -> str:
 
 def statistic_rows(record: Record) -> list[tuple[str, Any]]:
     rows = list(records.statistics(record).items())
-    if record["reach_probability"] < 1:
-        rows.append(("reach probability", record["reach_probability"]))
-    return rows
+    chances = ("reach_probability", "served_probability")
+    return rows + [(key.replace("_", " "), record[key]) for key in chances if record.get(key, 1) < 1]
 
 
 def requirement_table(record: Record) -> str:

@@ -26,6 +26,8 @@ def cell(value: Any, digits: int = 10) -> str:
         return f"{value:,}"
     if isinstance(value, list):
         return f"[{', '.join(cell(item, digits) for item in value)}]"
+    if isinstance(value, dict):
+        return ", ".join(f"{printable(name)} {cell(item, digits)}" for name, item in value.items())
     return f"{value:.{digits}g}" if isinstance(value, float) else printable(value)
 
 
