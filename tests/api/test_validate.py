@@ -58,3 +58,9 @@ def test_a_network_with_overtaking_is_compared_with_simulation():
     report = hp.validate(CONFIGS / "overtaking.toml", samples=200_000)
     assert report["methods"] == ["uniformization", "simulation"] and report["agree"]
     assert "overtake" in report["skipped"]["closed form"]
+
+
+def test_a_large_chain_with_no_formula_is_compared_with_simulation():
+    report = hp.validate(hp.load(CONFIGS / "tree.mod", N=7), samples=50_000)
+    assert report["methods"] == ["uniformization", "simulation"] and report["agree"]
+    assert report["allowed_difference"] < 0.02

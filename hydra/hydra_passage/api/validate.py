@@ -29,8 +29,9 @@ AGREEMENT = 1e-8
 _MEAN_SLACK = 1000
 # A truncated chain that is estimated to be larger gives way to simulation.
 _MOST_STATES = 20_000_000
-# Inversion needs hundreds of factorisations, so on a larger chain it gives way too, where simulation applies.
+# Inversion needs hundreds of factorisations, so on a larger chain it gives way too.
 _MOST_STATES_TO_INVERT = 10_000
+_CONFIDENCE = 0.99999
 
 
 class _DoesNotApply(Exception):
@@ -76,10 +77,11 @@ def _chain(task: _Task, found: list[PassageTime]) -> PassageTime:
 def _other_numerical_method(task: _Task, found: list[PassageTime]) -> PassageTime:
     if not found or found[0].method == "exact":
         raise _DoesNotApply("the chain was not solved")
+    if getattr(task.description, "semi_markov", False):
+        raise _DoesNotApply("a semi-Markov model cannot be uniformized")
     method = "euler" if found[0].method == "uniformization" else "uniformization"
     if method == "euler" and found[0].facts["states"] > _MOST_STATES_TO_INVERT:
-        with suppress(_DoesNotApply):
-            return _simulation(task, found)
+        raise _DoesNotApply(f"inversion is slow on more than {_MOST_STATES_TO_INVERT:,} states")
     options: dict[str, Any] = {**task.options, "checkpoint": None, "times": task.times(found[0])}
     try:
         return passage(task.model, method=method, **task.question, **options)
@@ -88,12 +90,18 @@ def _other_numerical_method(task: _Task, found: list[PassageTime]) -> PassageTim
 
 
 def _simulation(task: _Task, found: list[PassageTime]) -> PassageTime:
+    """A queue is simulated as a queue, which also checks the way that it became a Model."""
+    from hydra_passage.api.simulate import simulate
     from hydra_passage.simulation.queues import SIMULATED, simulate_queue
 
-    task.require_own_passage()
-    if not isinstance(task.description, SIMULATED):
-        raise _DoesNotApply("it runs only on queues and networks")
-    return simulate_queue(task.description, task.samples, task.seed)
+    with suppress(_DoesNotApply):
+        task.require_own_passage()
+        if isinstance(task.description, SIMULATED):
+            return simulate_queue(task.description, task.samples, task.seed)
+    options = {key: value for key, value in task.options.items() if key not in ("tolerance", "quantiles", "checkpoint")}
+    return simulate(
+        task.model, samples=task.samples, seed=task.seed, confidence=_CONFIDENCE, **task.question, **options
+    )
 
 
 # In order of preference; the first two that apply are compared. Each also receives the results so far.
