@@ -10,6 +10,7 @@ from hydra_passage.api.loading import loaded, model_of
 from hydra_passage.api.query import Query, States, build_passage
 from hydra_passage.api.run import Run, RunOptions, model_facts, size_facts
 from hydra_passage.errors import InputError, Place
+from hydra_passage.model.probes import Actions
 from hydra_passage.progress import log
 
 
@@ -22,6 +23,10 @@ def generate(
     exclude: States = None,
     weighting: str | None = None,
     prune: bool = True,
+    start: Actions = None,
+    stop: Actions = None,
+    probe: str | None = None,
+    lump: bool = False,
     **options: Unpack[RunOptions],
 ) -> dict[str, Any]:
     """Writes the chain to `output`, and returns its sizes. The suffix chooses the format.
@@ -36,11 +41,13 @@ def generate(
     run, path = Run(**options), Path(output)
     with run.team.together():
         model = loaded(model)
-        query, description = Query(source, target, exclude, weighting, prune), model_of(model)
+        query, description = Query(source, target, exclude, weighting, prune, start, stop, probe, lump), model_of(model)
         has_target = query.has_target(description)
         exporter = export.WRITERS.get(path.suffix.lower())
         if exporter is None and path.suffix.lower() not in (".h5", ".hdf5"):
             raise InputError(f"the output must end in .h5, {' or '.join(export.WRITERS)}", Place(str(path)))
+        if exporter is not None and (query.actions or lump):
+            raise InputError("only an .h5 file holds a passage that is lumped or between actions", Place(str(path)))
     check_writable(run.team, path)
     with run.saving(description.origin, {"command": "generate", **query.settings()}):
         chain = run.chain(model, description)

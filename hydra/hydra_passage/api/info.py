@@ -7,14 +7,18 @@ from typing import Any, Unpack
 import numpy as np
 
 from hydra_passage.api.loading import is_stored, loaded, model_of
+from hydra_passage.api.lumping import lumped_chain, require_lumpable
 from hydra_passage.api.query import Query, States
 from hydra_passage.api.run import Run, RunOptions, model_facts, size_facts
+from hydra_passage.markov.rewards import reward_rates
 from hydra_passage.sparse.graph import closed_classes
 from hydra_passage.sparse.transpose import transposed
 from hydra_passage.statespace.packing import extremes
 
 
-def info(model: Any, *, source: States = None, target: States = None, **options: Unpack[RunOptions]) -> dict[str, Any]:
+def info(
+    model: Any, *, source: States = None, target: States = None, lump: bool = False, **options: Unpack[RunOptions]
+) -> dict[str, Any]:
     """Generates the chain, and counts its states, transitions, sources, targets, deadlocks and closed classes."""
     run = Run(**options)
     team = run.team
@@ -23,11 +27,15 @@ def info(model: Any, *, source: States = None, target: States = None, **options:
         query, description = Query(source, target), model_of(model)
         if is_stored(model) and model.passage_facts is not None:
             query = query.over(Query(**model.passage_facts["settings"]))
+        require_lumpable(description, lump)
         named = [role for role in ("source", "target") if query.condition(description, role)[0] is not None]
     chain = run.chain(model, description)
     facts = size_facts(chain)
     for role in named:
         facts[f"{role}s"] = chain.count(query.mask(chain, role, may_be_empty=True))
+    if lump:
+        targets = [query.mask(chain, "target", may_be_empty=True)] if "target" in named else []
+        facts |= lumped_chain(run, chain, targets or (reward_rates(chain, item) for item in description.measures))[2]
     exit_rates = chain.rates.sums()
     member, classes = closed_classes(chain.rates, transposed(chain.rates))
     least, greatest = extremes(chain.layout, chain.states)

@@ -28,6 +28,14 @@ from hydra_passage.statespace.ordering import positions
 _BATCH = 1 << 13
 
 
+def require_lumpable(model: Model, lump: bool, distribution: bool = False) -> None:
+    """Refuses what a lumped chain cannot answer, if one is asked for."""
+    if lump and model.semi_markov:
+        raise InputError("only a Markov chain can be lumped; leave out --lump", Place(model.origin.name))
+    if lump and distribution:
+        raise InputError("--distribution lists the states that --lump would merge; give one of the two")
+
+
 def lumped_chain(run: Run, chain: Chain, respected: Iterable[np.ndarray]) -> tuple[Chain, Lumping, dict[str, int]]:
     """The coarsest lumped chain that keeps some vectors' values apart, its lumping, and its JSON keys."""
     with run.timed("lump"):

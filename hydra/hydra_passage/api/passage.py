@@ -17,6 +17,7 @@ from hydra_passage.errors import InputError, one_of
 from hydra_passage.markov.absorbing import Passage
 from hydra_passage.markov.passage_time import MarkovPassageTime
 from hydra_passage.model.model import Model
+from hydra_passage.model.probes import Actions
 from hydra_passage.model.times import checked_times
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.sparse.relocation import Relocation
@@ -38,12 +39,18 @@ def passage(
     tolerance: float = 1e-10,
     method: str = "auto",
     prune: bool = True,
+    start: Actions = None,
+    stop: Actions = None,
+    probe: str | None = None,
+    lump: bool = False,
     **options: Unpack[RunOptions],
 ) -> PassageTime:
     """The distribution of the time from the `source` states until the first change of state that lands in a `target`.
 
     `model` is a path, or what `load` or `from_generator` returns. A state set is a condition in the model's syntax or
     a list of state numbers; `source="init"` is the initial state. A path that meets an `exclude` state never arrives.
+    `start` and `stop` name actions in place of the states, as does `probe="a:start, b:stop"`. `lump` solves the
+    coarsest lumped chain that gives the same answer.
 
     The result computes what it is asked, when it is asked. `times`, `quantiles` and `moments` (a count) are computed
     before it is returned, and so under the checkpoint. On several ranks a question that needs more work must be asked
@@ -52,7 +59,7 @@ def passage(
     run = Run(**options)
     with run.team.together():
         model = loaded(model)
-        query, description = Query(source, target, exclude, weighting, prune), model_of(model)
+        query, description = Query(source, target, exclude, weighting, prune, start, stop, probe, lump), model_of(model)
         one_of(method, METHODS, "method")
         if not 0 < tolerance < 1:
             raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance:g}")

@@ -107,16 +107,24 @@ class Run:
             if is_stored(loaded):
                 return loaded.chain(self.team, model)
             if self.checkpoint is None:
-                return generate(model, self.team, self.max_states)
+                return self._generated(model)
             from hydra_passage.store.chain_file import StoredChain, write_chain
 
             chain = self.checkpoint.recover(
                 "chain", lambda path: StoredChain.open(path, self.team).chain(self.team, model)
             )
             if chain is None:
-                chain = generate(model, self.team, self.max_states)
+                chain = self._generated(model)
                 write_chain(self.checkpoint.folder / "chain.h5", chain)
             return chain
+
+    def _generated(self, model: Model) -> Chain:
+        chain = generate(model, self.team, self.max_states)
+        if model.origin.language == "pepa":
+            from hydra_passage.api.findings import warn_of_findings
+
+            warn_of_findings(chain)
+        return chain
 
     def owners(self, matrix: Rows, parts: int, thorough: bool = False) -> np.ndarray:
         """The part that the partitioner gives each of this rank's rows."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Unpack
 
 from hydra_passage.api.loading import loaded
+from hydra_passage.api.lumping import lumped_chain, require_lumpable
 from hydra_passage.api.measures import (
     Texts,
     hints_for,
@@ -28,13 +29,14 @@ def steady(
     estimators: Texts = None,
     solver: str | None = None,
     distribution: bool = False,
+    lump: bool = False,
     **options: Unpack[RunOptions],
 ) -> dict[str, Any]:
     """The long-run mean of each measure, from the initial state. The keys are those of `hydra steady --json`.
 
     A measure is an expression, the name of one of the model's measures, or "throughput(action)". The default is the
     model's measures, or else its variables. `estimators` adds "variance", "stddev" or "distribution" to each.
-    `distribution` adds all states and their probabilities, as arrays.
+    `distribution` adds all states and their probabilities, as arrays. `lump` solves a lumped chain in its place.
     """
     run = Run(**options)
     team = run.team
@@ -51,8 +53,14 @@ def steady(
         description = system_of(model)
         wanted = named_measures(description, measures) or description.measures or variable_measures(description)
         wanted, hints = with_estimators(wanted, estimators), hints_for(description, solver)
-    with run.saving(description.origin, {"command": "steady"}):
+        require_lumpable(description, lump, distribution)
+    lumped_by = {"lumped by": [measure.name for measure in wanted]} if lump else {}
+    with run.saving(description.origin, {"command": "steady", **lumped_by}):
         chain = run.chain(model, description)
+        sizes = size_facts(chain)
+        if lump:
+            chain, _, lumped_sizes = lumped_chain(run, chain, (reward_rates(chain, measure) for measure in wanted))
+            sizes |= lumped_sizes
         with run.timed("solve"):
             # One reward at a time, since a model may have hundreds.
             focus = [mask for measure in wanted for mask in supports(team, [reward_rates(chain, measure)])]
@@ -63,7 +71,7 @@ def steady(
             for measure in wanted
         ]
     how = {"method": found.method, "asked": hints.asked, "iterations": found.iterations, "residual": found.residual}
-    result = {**size_facts(chain), "measures": rows, **{key: value for key, value in how.items() if value is not None}}
+    result = {**sizes, "measures": rows, **{key: value for key, value in how.items() if value is not None}}
     if distribution:
         result["distribution"] = state_distribution(chain, found.x)
     return {**result, **run.facts(), **model_facts(description.origin)}

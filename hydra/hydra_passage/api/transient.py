@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hydra_passage.api.loading import loaded
+from hydra_passage.api.lumping import lumped_chain, require_lumpable
 from hydra_passage.api.measures import (
     Texts,
     check_accuracy,
@@ -46,6 +47,7 @@ def transient(
     estimators: Texts = None,
     accumulated: bool = False,
     distribution: bool = False,
+    lump: bool = False,
     tolerance: float = 1e-10,
     method: str = "auto",
     **options: Unpack[RunOptions],
@@ -54,15 +56,17 @@ def transient(
 
     Measures, `estimators` and `distribution` are as in `steady`. `accumulated` adds the integral of each mean from 0.
     The chain starts in the initial state, or in the `source` states with their `weighting`. `target` adds the
-    probability of a set of states. A path stops at an `exclude` state, where every measure is 0.
+    probability of a set of states. A path stops at an `exclude` state, where every measure is 0. `lump` solves
+    a lumped chain in its place.
     """
     run = Run(**options)
     with run.team.together():
         model = loaded(model)
-        description, query = system_of(model), Query(source, target, exclude, weighting)
+        description, query = system_of(model), Query(source, target, exclude, weighting, lump=lump)
         # A query reads its defaults from the passage.
         asking = replace(description, passage=description.transient)
         check_accuracy(tolerance, method)
+        require_lumpable(description, lump, distribution)
         if (asked := description.transient.times if times is None else times) is None:
             raise InputError("no times are given; give them with --times", Place(description.origin.name))
         points, named = checked_times(asked), named_measures(description, measures)
@@ -82,12 +86,15 @@ def transient(
         moving = ~query.mask(chain, "exclude")
         with run.timed("weights"):
             start, facts = _start(run, chain, query)
+        rewards = [query.mask(chain, "target", may_be_empty=True)] if has_target else []
+        rewards += [reward_rates(chain, measure) for measure in wanted[has_target:]]
+        facts = size_facts(chain) | facts
+        if lump:
+            chain, lumping, lumped_sizes = lumped_chain(run, chain, [moving, *rewards])
+            start, moving, rewards = lumping.summed(start), lumping.picked(moving), list(map(lumping.picked, rewards))
+            facts |= lumped_sizes
         watched: list[np.ndarray] = []
-        watches = []
-        for index, measure in enumerate(wanted):
-            is_target = has_target and index == 0
-            reward = query.mask(chain, "target", may_be_empty=True) if is_target else reward_rates(chain, measure)
-            watches.append(Watch(run.team, measure, np.where(moving, reward, 0.0), start, watched))
+        watches = [Watch(run.team, item, np.where(moving, rewards.pop(0), 0.0), start, watched) for item in wanted]
         setting = setting_for(run, description.solver, tolerance, method)
         with run.timed("iterate"):
             stops = moving if chain.count(~moving) else None
@@ -96,7 +103,7 @@ def transient(
         {"name": measure.name, **watch.estimates(found, points, accumulated)}
         for measure, watch in zip(wanted, watches, strict=True)
     ]
-    result = {**size_facts(chain), **facts, "t": points, "measures": rows, "method": found.method}
+    result = {**facts, "t": points, "measures": rows, "method": found.method}
     result |= {"error_bound": float(found.errors.max()), "iterations": found.hops, "resumed_from": found.resumed_from}
     if distribution:
         result["distribution"] = state_distribution(chain, found.vectors)

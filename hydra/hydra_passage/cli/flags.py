@@ -58,6 +58,12 @@ EXCLUDE = Flag("--exclude", "EXPR", "the states that a path must not meet")
 WEIGHTING = Flag("--weighting", "NAME", "of the source states: stationary, embedded, entry or uniform")
 # What says which passage is meant.
 PASSAGE = (SOURCE, TARGET, EXCLUDE, WEIGHTING)
+ACTIONS = (
+    Flag("--start", "ACTIONS", "the actions that start the passage, in place of --source"),
+    Flag("--stop", "ACTIONS", "the actions that end it, in place of --target"),
+    Flag("--probe", "TEXT", "both at once: 'a:start, b:stop', or 'P::a:start, b:stop' for one copy of P"),
+)
+LUMP = Flag("--lump", None, "merge the states that the question cannot tell apart", section="method")
 COMPAT = Flag(
     "--compat",
     "hydra-0.9",

@@ -31,7 +31,17 @@ OUTPUT = Flag(
 )
 COMMAND = model_command(
     usage="MODEL -o CHAIN.h5 [flags]",
-    flags=[*flags.MODEL, *flags.PASSAGE, flags.NO_PRUNE, *flags.RUN, OUTPUT, flags.COMPAT, *flags.OUTPUT],
+    flags=[
+        *flags.MODEL,
+        *flags.PASSAGE,
+        *flags.ACTIONS,
+        flags.NO_PRUNE,
+        flags.LUMP,
+        *flags.RUN,
+        OUTPUT,
+        flags.COMPAT,
+        *flags.OUTPUT,
+    ],
     examples=["hydra generate configs/tree.mod -c N=16 -o tree.h5", "hydra generate configs/tree.mod -o tree.mtx"],
     compute=compute,
     show=tables.sizes,

@@ -21,10 +21,12 @@ COMMAND = model_command(
     flags=[
         *flags.MODEL,
         *flags.PASSAGE,
+        *flags.ACTIONS,
         *flags.DISTRIBUTION,
         flags.TOLERANCE,
         flags.METHOD,
         flags.NO_PRUNE,
+        flags.LUMP,
         *flags.RUN,
         flags.GROUP_SIZE,
         flags.PLOT,

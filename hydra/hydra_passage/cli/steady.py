@@ -6,7 +6,7 @@ from hydra_passage.cli.command import model_command
 from hydra_passage.results import measures
 
 COMMAND = model_command(
-    flags=[*flags.MODEL, *flags.MEASURES, flags.SOLVER, *flags.RUN, flags.PLOT, *flags.OUTPUT],
+    flags=[*flags.MODEL, *flags.MEASURES, flags.SOLVER, flags.LUMP, *flags.RUN, flags.PLOT, *flags.OUTPUT],
     examples=[
         "hydra steady configs/workshop.sm",
         "hydra steady configs/tree.mod --measure n6 --measure 'n1 == 0' --estimator stddev",

@@ -18,6 +18,7 @@ COMMAND = model_command(
         flags.WEIGHTING,
         flags.TOLERANCE,
         flags.TRANSIENT_METHOD,
+        flags.LUMP,
         *flags.RUN,
         flags.PLOT,
         *flags.OUTPUT,

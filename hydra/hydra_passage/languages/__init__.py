@@ -27,6 +27,8 @@ LANGUAGES = {
     "dnamaca": Language((".mod",)),
     "toml": Language((".toml",)),
     "prism": Language((".sm", ".prism")),
+    "pepa": Language((".pepa",)),
+    "pnml": Language((".pnml", ".xml")),
     "explicit": Language((".tra", ".mtx"), most_bytes=2**31),
 }
 
