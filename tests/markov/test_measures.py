@@ -148,6 +148,30 @@ def test_hopeless_uniformization_is_refused_with_its_cost(monkeypatch):
         hp.transient(stiff(birth_death([0.001], [0.001])), times=[1000.0], method="uniformization")
 
 
+def grid(length):
+    """Too wide to eliminate."""
+    return independent(*[birth_death([1.0] * (length - 1), [2.0] * (length - 1))] * 5)
+
+
+def test_a_large_chain_stops_at_its_steady_state():
+    found = hp.transient(hp.from_generator(grid(8)), "state = 0", times=[1e9, 0.0])
+    assert found["method"] == "uniformization" and found["error_bound"] <= 1e-10
+    close(found["measures"][0]["mean"], [(0.5 / (1 - 0.5**8)) ** 5, 1])
+
+
+@pytest.mark.slow
+def test_a_large_stiff_chain_is_refused():
+    with pytest.raises(hp.RunError, match=r"hops \(roughly .* too large to invert"):
+        hp.transient(stiff(grid(8) / 1000), "state = 0", times=[1000.0])
+
+
+def test_a_tolerance_out_of_reach_gets_a_warning(caplog):
+    model = hp.from_generator(random_rates(1, 9))
+    found = hp.transient(model, times=[1e12], tolerance=1e-35, distribution=True)
+    close(found["distribution"]["probability"][0], dense_steady(random_rates(1, 9)), 1e-14)
+    assert found["error_bound"] <= 1e-35 or "misses the tolerance" in caplog.text
+
+
 def test_the_blocks_of_a_dnamaca_file_are_honoured():
     found = hp.steady(CONFIGS / "pump.mod", distribution=True)
     (level, brim), whole = found["measures"], found["distribution"]

@@ -13,11 +13,10 @@ from hydra_passage.laplace.euler import FRUGAL, Effort, Inverter
 from hydra_passage.markov.elimination import Elimination
 from hydra_passage.markov.equations import MOST_WORK, Equations
 from hydra_passage.markov.setting import Setting
-from hydra_passage.progress import log
 from hydra_passage.sparse.rows import Rows
 
-# An estimated error above the first of these gets a warning, and one above the second is a failure.
-_NOTABLE_ERROR, _WORST_ERROR = 1e-8, 1e-6
+# A greater estimated error is a failure.
+_WORST_ERROR = 1e-6
 # What may be spent, in multiplications and in stored values, on looking for oscillations.
 _SEARCH_WORK, _SEARCH_VALUES, _SEARCH_TERMS = 3e8, 4e6, 4096
 
@@ -59,17 +58,12 @@ class Resolvent:
             here = windows == window
             inverse = Inverter(transform, self._tolerance, effort=effort).invert(times[here], with_integrals)
             values[here], errors[here] = inverse.values, 2 * inverse.errors.max(axis=1)
-        self._judge(times, errors)
+        if not errors.max() <= max(_WORST_ERROR, self._tolerance):
+            cause = f"at time {times[errors.argmax()]:g} the transform's inverse has an error of {errors.max():.1e}"
+            raise team.failing(RunError(f"{cause}; try --method uniformization, or earlier times"))
         totals, means, vectors = np.split(values, [count, 2 * count], axis=1)
         vectors = np.maximum(self._equations.own(vectors.T).T, 0)
         return means * scales, totals * scales * windows[:, None], vectors, errors
-
-    def _judge(self, times: np.ndarray, errors: np.ndarray) -> None:
-        worst = f"at time {times[errors.argmax()]:g} the transform's inverse has an error of about {errors.max():.1e}"
-        if not errors.max() <= max(_WORST_ERROR, self._tolerance):
-            raise self._team.failing(RunError(f"{worst}; try --method uniformization, or earlier times"))
-        if errors.max() > max(_NOTABLE_ERROR, self._tolerance):
-            log.warning("%s", worst)
 
 
 def _effort(states: int, work_a_term: float, columns: int) -> Effort:

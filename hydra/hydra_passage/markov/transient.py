@@ -42,6 +42,8 @@ _FIRST_HOPS = 4096
 _SECONDS_BEFORE_REFUSING = 2.0
 # The distance to a computed steady state stalls at that state's own error. Below this, a stall is taken for that.
 _STALL = 1e-8
+# Inversion does no better than this, so it leaves alone a time that the hops have answered as well.
+_INVERTED = 1e-10
 # The Poisson tail falls so steeply that a few more hops take it this far below the tolerance, for rare events' sake.
 _MARGIN = 1e-6
 _LEAST_TOLERANCE = 1e-270
@@ -127,13 +129,16 @@ class _Solver:
         invert = self.setting.method == "euler" or not self._hop()
         self.series.save()
         result = self._mixed()
-        late = self.times > 0 if self.setting.method == "euler" else result.errors > self.tolerance
+        late = self.times > 0 if self.setting.method == "euler" else result.errors > max(self.tolerance, _INVERTED)
         if invert and late.any():
             means, totals, vectors, errors = self._resolvent.invert(self.watched, self.times[late], self.whole)
             result.means[late], result.totals[late], result.errors[late] = means, totals, errors
             result.method = "euler"
             if self.whole:
                 result.vectors[late] = vectors
+        if result.errors.max() > 100 * self.tolerance:
+            worst = self.times[result.errors.argmax()], result.errors.max()
+            log.warning("at time %g the error may be %.1e, which misses the tolerance", *worst)
         if self.whole and self.relocation is not None:
             result.vectors = np.array([self.relocation.back(vector) for vector in result.vectors])
         return result
@@ -165,7 +170,7 @@ class _Solver:
                 self.limit = self._steady_state()
             distance = self._tail()[1]
             if earlier is not None:
-                decay = math.log(earlier[1] / distance) / (len(series) - earlier[0])
+                decay = math.log(earlier[1] / distance) / max(len(series) - earlier[0], 1)
                 expected = min(most, len(series) + math.log(distance / self.tolerance) / max(decay, 1e-200))
                 automatic = self.setting.method == "auto"
                 if automatic and worth_inverting(expected, series, self._resolvent.plan, self.tolerance):
@@ -183,8 +188,6 @@ class _Solver:
         patience = min(max(_FIRST_HOPS, _SECONDS_BEFORE_REFUSING / series.seconds_a_hop), self.most_hops / 100)
         if hops < patience:
             return False
-        if distance <= _STALL:
-            log.warning("the chain settles to within %.1e of its steady state, which misses the tolerance", distance)
         if distance <= _STALL or (automatic and self._resolvent.plan(MOST_WORK / 30) is not None):
             return True
         work = f"about {expected:.1e} hops (roughly {duration(expected * series.seconds_a_hop)})"
