@@ -51,8 +51,10 @@ def test_every_property_file_agrees_with_storm(path):
     (line,) = (line for line in path.read_text().splitlines() if line.startswith('"'))
     for time, value in zip(times, ours, strict=True):
         text = re.sub(r"\bT\b", str(time), line.partition(":")[2].strip(" ;"))
-        (formula,) = stormpy.parse_properties_for_prism_program(text, program)
+        (formula,) = stormpy.parse_properties(text, program)
         peer = stormpy.build_model(program, [formula])
-        theirs = stormpy.model_checking(peer, formula).at(peer.initial_states[0])
+        # With time bounds, Storm's sound default is very slow on danger_T and off by 3e-4 on operational.
+        options = {"environment": stormpy.environments.Environment()} if timed else {}
+        theirs = stormpy.model_checking(peer, formula, **options).get_value(peer.initial_states[0])
         # Storm's default precision is 1e-6.
         assert value == pytest.approx(theirs, rel=1e-6, abs=1e-6)
