@@ -109,17 +109,19 @@ def _stop_now(args: Namespace, team: Team) -> NoReturn:
     from hydra_passage.store.atomic import unfinished
 
     if team.rank == 0:
-        for temporary in list(unfinished):
-            with suppress(OSError):
-                temporary.unlink()
         restore_terminal()
         complain(f"stopped by a signal; the same command resumes from {args.checkpoint}")
     if team.size > 1:
-        # Lets the word reach every rank.
-        time.sleep(0.3)
-        # mpirun would take a plain exit for a crash, whereas srun reports an abort as a kill.
-        if "SLURM_STEP_ID" not in os.environ or {"MPI_LOCALRANKID", "OMPI_COMM_WORLD_SIZE"} & os.environ.keys():
-            _abort(team, Stopped.exit_code)
+        # Lets the word reach every rank, and rank 0 go first.
+        time.sleep(0.3 if team.rank == 0 else 1.5)
+    # This comes last, since the main thread is still at work.
+    for temporary in list(unfinished):
+        with suppress(OSError):
+            temporary.unlink()
+    # mpirun would take a plain exit for a crash, whereas srun reports an abort as a kill.
+    by_mpirun = "SLURM_STEP_ID" not in os.environ or {"MPI_LOCALRANKID", "OMPI_COMM_WORLD_SIZE"} & os.environ.keys()
+    if team.size > 1 and by_mpirun:
+        _abort(team, Stopped.exit_code)
     os._exit(Stopped.exit_code)
 
 

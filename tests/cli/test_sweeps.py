@@ -1,0 +1,84 @@
+import csv
+import json
+from pathlib import Path
+
+import pytest
+from commands import HOSTILE, files_in
+from hydra_passage import InputError
+from hydra_passage.cli.sweep import Case, cases_of
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("6, 10,16", ["6", "10", "16"]),
+        ("2:4", ["2", "3", "4"]),
+        ("0.1:0.3:0.1", ["0.1", "0.2", "0.3"]),
+        ("10:5:-2", ["10", "8", "6"]),
+        ("1e2:3e2:1e2", ["100", "200", "300"]),
+        ("[1,2],[3,4]", ["[1,2]", "[3,4]"]),
+    ],
+)
+def test_lists_and_ranges_are_sweeps(text, values):
+    assert [case.swept for case in cases_of([f"x={text}"])] == [{"x": value} for value in values]
+
+
+@pytest.mark.parametrize("text", ["6", "[1,2]", "min(1,2)", '"a,b"', "'a,b'", "{a=1,b=[2,3]}", "a>1?2:3"])
+def test_other_values_are_not(text):
+    assert cases_of([f"x={text}"]) == [Case({"x": text}, {})]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    ["x=1,000", "x=1,05", "x=1,1", "x=1,", "x=0:1:0,1", "x=3:1", "x=1:3:0", "x=0:1e30", "x=1:200 y=1:200", "x=1 x=2"],
+)
+def test_doubtful_and_endless_sweeps_are_refused(settings):
+    with pytest.raises(InputError):
+        cases_of(settings.split())
+
+
+def test_each_case_has_a_plain_folder_of_its_own():
+    folders = [Case({}, {"x": value}).folder for value in [*HOSTILE, "1/2", "1 2", "1_2", "../..", "9" * 300]]
+    assert len(set(folders)) == len(folders)
+    assert all(folder.isprintable() and "/" not in folder and len(folder) < 120 for folder in folders)
+
+
+def test_a_possible_decimal_comma_is_named(run):
+    assert "decimal comma, write 1.5" in run("passage", "erlang.mod", "-c", "mu=1,5").err
+
+
+def test_a_sweep_gives_one_object_one_table_and_one_plot(run):
+    words = "passage", "erlang.mod", "-c", "stages=1:3", "-c", "mu=0.5,2", "--out", "r", "--checkpoint", "c"
+    result = run(*words, "--plot", "sweep.svg", "--json").json
+    means = [stages / mu for stages in (1, 2, 3) for mu in (0.5, 2)]
+    assert result["sweep"] == ["stages", "mu"]
+    assert [case["moments"][0] for case in result["cases"]] == pytest.approx(means)
+    rows = list(csv.DictReader(Path("r/erlang.passage.csv").read_text().splitlines()))
+    assert [float(row["mean"]) for row in rows] == pytest.approx(means)
+    assert json.loads(Path("r/stages=2,mu=0.5/erlang.passage.json").read_text()) == result["cases"][2]
+    assert "stages=3, mu=2" in Path("sweep.svg").read_text()
+    assert all(case["resumed_from"] > 0 for case in run(*words, "--json").json["cases"])
+    assert len(run(*words).out.splitlines()) == 1 + len(means)
+
+
+def test_cases_run_apart_gather_to_the_same_table_and_verdict(run):
+    words = "passage", "erlang.mod", "-c", "stages=1,2,4", "--require", "mean < 3", "--out", "r", "--quiet"
+    assert [run(*words, "--case", number).code for number in (2, 0, 3)] == [0, 0, 2]
+    incomplete = run(*words, "--gather")
+    assert incomplete.code == 2 and "stages=2" in incomplete.err
+    assert run(*words, "--case", 1).code == 0
+    assert run(*words, "-c", "mu=3", "--gather").code == 2
+    gathered = run(*words, "--gather")
+    assert gathered == run(*words)
+    assert (gathered.code, gathered.err) == (1, "hydra: stages=4: mean < 3 is missed: it is 4\n")
+
+
+def test_a_failing_case_is_named_and_earlier_ones_are_kept(run):
+    done = run("passage", "erlang.mod", "-c", "mu=1,-1", "--out", "r")
+    assert done.code == 2 and "(in the case mu=-1)" in done.err
+    assert files_in("r") == ["mu=1/erlang.passage.csv", "mu=1/erlang.passage.json"]
+
+
+def test_generate_writes_a_chain_for_each_case(run):
+    assert run("generate", "erlang.mod", "-c", "stages=2:3", "-o", "e.h5").code == 0
+    assert [run("info", f"e-stages={n}.h5", "--json").json["states"] for n in (2, 3)] == [3, 4]
