@@ -50,6 +50,11 @@ def generate(
             raise InputError("only an .h5 file holds a passage that is lumped or between actions", Place(str(path)))
     check_writable(run.team, path)
     with run.saving(description.origin, {"command": "generate", **query.settings()}):
+        if description.semi_markov:
+            from hydra_passage.api.semimarkov import write_semi_markov
+
+            facts = write_semi_markov(run, model, description, query, path)
+            return {**facts, **run.facts(), **model_facts(description.origin), "output": str(path)}
         chain = run.chain(model, description)
         facts, stored = size_facts(chain), None
         if exporter is None and has_target:

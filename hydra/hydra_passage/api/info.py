@@ -10,6 +10,7 @@ from hydra_passage.api.loading import is_stored, loaded, model_of
 from hydra_passage.api.lumping import lumped_chain, require_lumpable
 from hydra_passage.api.query import Query, States
 from hydra_passage.api.run import Run, RunOptions, model_facts, size_facts
+from hydra_passage.api.semimarkov import jump_chain, sojourn_facts
 from hydra_passage.markov.rewards import reward_rates
 from hydra_passage.sparse.graph import closed_classes
 from hydra_passage.sparse.transpose import transposed
@@ -29,7 +30,8 @@ def info(
             query = query.over(Query(**model.passage_facts["settings"]))
         require_lumpable(description, lump)
         named = [role for role in ("source", "target") if query.condition(description, role)[0] is not None]
-    chain = run.chain(model, description)
+    jumps = jump_chain(run, model, description) if description.semi_markov else None
+    chain = jumps.embedded if jumps else run.chain(model, description)
     facts = size_facts(chain)
     for role in named:
         facts[f"{role}s"] = chain.count(query.mask(chain, role, may_be_empty=True))
@@ -50,4 +52,7 @@ def info(
         "bytes_a_state": 8 * chain.layout.words,
         "variables": [{"name": variable.name, "least": low, "greatest": high} for variable, low, high in ranges],
     }
+    if jumps:
+        del facts["greatest_exit_rate"], facts["least_rate"]
+        facts |= sojourn_facts(jumps)
     return {**facts, **run.facts(), **model_facts(description.origin)}

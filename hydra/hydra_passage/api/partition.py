@@ -27,12 +27,12 @@ def partition(
     run = Run(partitioner=partitioner, comm=comm)
     with run.team.together():
         stored = loaded(chain)
-        if not is_stored(stored) or stored.passage_facts is None:
+        if not is_stored(stored) or (stored.passage_facts is None and not stored.semi_markov):
             place = Place(str(stored.path) if is_stored(stored) else stored.origin.name)
             raise InputError("this holds no P' to partition; write one with hydra generate and a target", place)
         if not 1 <= parts <= MOST_PARTS:
             raise InputError(f"the number of parts must be from 1 to {MOST_PARTS:,}, not {parts}")
-    inflow = stored.passage(run.team)[0].inflow
+    inflow = stored.to_partition(run.team)
     with run.timed("partition"):
         owner = run.owners(inflow, parts, thorough=True)
     result = figures(pattern_of(inflow), owner, parts, run.team).as_dict()

@@ -22,7 +22,7 @@ from hydra_passage.model.times import checked_times
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.sparse.relocation import Relocation
 
-METHODS = ("auto", "uniformization", "euler")
+METHODS = ("auto", "uniformization", "euler", "laguerre")
 
 
 @truncating
@@ -68,6 +68,13 @@ def passage(
     stored = model.passage_facts if is_stored(model) else None
     identity = {"command": "passage", **query.settings(), "stored passage": stored and stored["settings"]}
     with run.saving(description.origin, {**identity, "tolerance": tolerance}):
+        if description.semi_markov or method in ("euler", "laguerre"):
+            from hydra_passage.api.inversion import passage_by_inversion
+
+            asked = points, quantiles, moments, tolerance, method
+            return passage_by_inversion(
+                run, model, description, query, lambda: _prepared(run, model, description, query)[:2], *asked
+            )
         problem, facts, owner = _prepared(run, model, description, query)
         relocation = None
         with run.timed("partition"):

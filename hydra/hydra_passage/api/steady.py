@@ -56,6 +56,10 @@ def steady(
         require_lumpable(description, lump, distribution)
     lumped_by = {"lumped by": [measure.name for measure in wanted]} if lump else {}
     with run.saving(description.origin, {"command": "steady", **lumped_by}):
+        if description.semi_markov:
+            from hydra_passage.api.semimarkov_measures import semi_markov_steady
+
+            return semi_markov_steady(run, model, description, wanted, hints, distribution)
         chain = run.chain(model, description)
         sizes = size_facts(chain)
         if lump:

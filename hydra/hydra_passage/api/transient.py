@@ -82,6 +82,11 @@ def transient(
         "distribution": distribution and [hashlib.sha256(points.data).hexdigest()[:16], tolerance],
     }
     with run.saving(description.origin, identity):
+        if description.semi_markov:
+            from hydra_passage.api.semimarkov_measures import semi_markov_transient
+
+            extras = accumulated, distribution, tolerance, method
+            return semi_markov_transient(run, model, asking, query, wanted, has_target, points, *extras)
         chain = replace(run.chain(model, description), model=asking)
         moving = ~query.mask(chain, "exclude")
         with run.timed("weights"):

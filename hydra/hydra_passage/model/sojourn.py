@@ -9,9 +9,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate
 
 from hydra_passage.errors import InputError, Place
 from hydra_passage.model.expression import ONE, ZERO, Expr, Undefined, all_of, apply, const, value_of, walk
+from hydra_passage.model.model import Action, Model, Transition
 
 S = Expr("s", (), 0.0, False)
 
@@ -43,6 +45,14 @@ def uniform(low: Expr | float, high: Expr | float) -> Expr:
 
 def deterministic(delay: Expr | float) -> Expr:
     return apply("detLT", delay, S)
+
+
+def is_form(nodes: object) -> bool:
+    """Whether this is a list of nodes in which every node has all its parts, and none is left over."""
+    if not isinstance(nodes, list) or not all(type(node) is int and 0 <= node < len(PARTS) for node in nodes):
+        return False
+    open_parts = list(accumulate((PARTS[node] - 1 for node in nodes), initial=1))
+    return open_parts[-1] == 0 and 0 not in open_parts[:-1]
 
 
 @dataclass(frozen=True)
@@ -195,3 +205,22 @@ def check_transform(transform: Expr, what: str, place: Place | None = None) -> N
         shown = demand.shown if demand.shown.is_constant else ZERO
         if fault := Law((), (), (Demand(demand.holds, shown, demand.complaint),)).fault():
             raise InputError(f"{what} {fault}", place)
+
+
+def sojourn_error(model: Model, transition: Transition, state: Sequence[float]) -> InputError:
+    """For a state in which the transition's law is not sound, or a parameter is not finite."""
+    assert transition.sojourn is not None
+    fault = law_of(transition.sojourn).fault(state) or "has a parameter too large to compute with"
+    return InputError(
+        f"in state {model.describe(state)}, the sojourn time of '{transition.name}' {fault}", transition.place
+    )
+
+
+def mixture_error(model: Model, racing: Action, weighted: Action, state: Sequence[float]) -> InputError:
+    """For a state in which both a rate and a sojourn time can fire."""
+    return InputError(
+        f"in state {model.describe(state)}, '{racing.name}' has a \\rate and '{weighted.name}' a \\sojourntimeLT. "
+        "Rates race and weights choose, so together they have no clear meaning; give the two different priorities, "
+        f"or give '{racing.name}' a \\weight and \\sojourntimeLT{{ return expLT(rate, s); }}",
+        racing.place,
+    )

@@ -175,15 +175,20 @@ class StoredChain:
     def passage(self, team: Team) -> tuple[Passage, dict[str, Any]]:
         return read_passage(team, self.path)
 
-    def partition(self, inflow: Rows, method: str | None) -> np.ndarray | None:
-        """The stored owners of this rank's rows, for as many parts as ranks, unless another method is asked for."""
+    def to_partition(self, team: Team) -> Rows:
+        """The matrix whose rows the stored partitions are of."""
+        return self.chain(team).rates if self.semi_markov else self.passage(team)[0].inflow
+
+    def partition(self, inflow: Rows, method: str | None, parts: int | None = None) -> np.ndarray | None:
+        """The stored owners of this rank's rows, unless another method is asked for. By default a part is a rank."""
         team = inflow.team
-        group = f"partitions/{team.size}"
+        parts = parts or team.size
+        group = f"partitions/{parts}"
         with Reader(team, self.path, CHAIN_FILE) as file:
             if not file.has(group) or method not in (None, file.json(f"{group}/about")["partitioner"]):
                 return None
             owner = file.rows(f"{group}/owner", inflow.first, inflow.first + inflow.count, "i4")
-            file.require(np.all((owner >= 0) & (owner < team.size)), f"{group}/owner is out of range")
+            file.require(np.all((owner >= 0) & (owner < parts)), f"{group}/owner is out of range")
         return owner
 
     def add_partition(self, team: Team, parts: int, method: str, owner: np.ndarray) -> None:

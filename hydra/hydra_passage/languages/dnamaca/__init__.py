@@ -14,8 +14,9 @@ from hydra_passage.languages.dnamaca.questions import expression, fields, title,
 from hydra_passage.languages.dnamaca.scope import Scope
 from hydra_passage.languages.infix import constant_value
 from hydra_passage.languages.tokens import Source, Token, spelling
-from hydra_passage.model.expression import TRUE, ZERO, var
+from hydra_passage.model.expression import ONE, TRUE, ZERO, var
 from hydra_passage.model.model import Invariant, Model, Origin, Question, SolverHints, Transition, Variable
+from hydra_passage.model.sojourn import check_transform
 from hydra_passage.progress import log
 
 # These steer the original tool's hash tables and reports, and have no bearing on a result.
@@ -83,15 +84,21 @@ def _variables(declared: list[tuple[Token, str]], initial: Block, scope: Scope) 
 
 def _transition(block: Block, scope: Scope) -> Transition:
     name, parts = title(block), fields(block, _TRANSITION, required=["action"])
-    if "sojourntimeLT" in parts:
-        raise parts["sojourntimeLT"].keyword.error("semi-Markov transitions (\\sojourntimeLT) are not supported")
-    if ("rate" in parts) == ("weight" in parts):
+    sojourn = None
+    if delay := parts.get("sojourntimeLT"):
+        if "rate" in parts:
+            raise delay.keyword.error(
+                f"transition '{name}' has both a \\rate and a \\sojourntimeLT; give it a \\weight"
+            )
+        sojourn = scope.transform(delay.body)
+        check_transform(sojourn, f"the sojourn time of '{name}'", delay.keyword.place)
+    elif ("rate" in parts) == ("weight" in parts):
         raise block.keyword.error(f"transition '{name}' needs either a \\rate (timed) or a \\weight (immediate)")
     guard = expression(parts["condition"], scope) if "condition" in parts else TRUE
     updates = scope.assignments(parts["action"].body, "action")
-    speed = parts.get("rate") or parts["weight"]
-    rate = expression(speed, scope)
-    if rate.is_constant and rate.value == 0 and any(token.text == "/" for token in speed.body):
+    speed = parts.get("rate") or parts.get("weight")
+    rate = expression(speed, scope) if speed else ONE
+    if speed and rate.is_constant and rate.value == 0 and any(token.text == "/" for token in speed.body):
         log.warning(
             "%s: the %s of '%s' is 0; as in C, 1/2 is 0 and 1.0/2 is 0.5", speed.keyword.place, speed.name, name
         )
@@ -101,6 +108,7 @@ def _transition(block: Block, scope: Scope) -> Transition:
         rate,
         tuple((index, updates[index]) for index in sorted(updates) if updates[index] is not var(index)),
         block.keyword.place,
-        immediate="weight" in parts,
+        immediate="weight" in parts and sojourn is None,
         priority=whole_number(parts["priority"], scope) if "priority" in parts else 0,
+        sojourn=sojourn,
     )

@@ -15,10 +15,12 @@ from hydra_passage.languages.dnamaca.c_arithmetic import FUNCTIONS, NAMED_VALUES
 from hydra_passage.languages.dnamaca.c_syntax import Assignment, Choice, Declaration, Function, Statement
 from hydra_passage.languages.dnamaca.lexer import tokenize
 from hydra_passage.languages.dnamaca.macros import Budget, Macros
+from hydra_passage.languages.dnamaca.transforms import TRANSFORMS, transform_call
 from hydra_passage.languages.infix import Postfix, evaluate
 from hydra_passage.languages.text import tidy
 from hydra_passage.languages.tokens import Cursor, Source, Token
 from hydra_passage.model.expression import TRUE, Expr, apply, var
+from hydra_passage.model.sojourn import S
 
 
 class Scope:
@@ -53,6 +55,18 @@ class Scope:
         run.execute(c_syntax.statements(self.cursor(tokens)), TRUE)
         return {key: value for key, value in run.held.items() if isinstance(key, int) and value is not None}
 
+    def transform(self, tokens: list[Token]) -> Expr:
+        """The body of a \\sojourntimeLT: an expression in s, or statements that return one."""
+        self._calls.in_block = 0
+        run, end = _Run(self, "function"), tokens[-1]
+        run.declare(Declaration(Token("name", "s", end.offset, end.source), "double", None), S)
+        if not any(token.text == "return" for token in tokens):
+            return evaluate(self.postfix(tokens), run)
+        run.locals = run.locals.new_child()
+        if not run.execute(c_syntax.statements(self.cursor(tokens)), TRUE):
+            raise tokens[0].error("this \\sojourntimeLT can end without a return")
+        return run.result("double")
+
     def inline(self, name: Token, arguments: list[Expr], depth: int) -> Expr:
         function = self.functions[name.text]
         check_arguments(name, len(arguments), len(function.parameters))
@@ -64,10 +78,7 @@ class Scope:
                 run.declare(parameter, argument)
             if not run.execute(function.body, TRUE):
                 raise function.name.error(f"the function '{name.text}' can end without a return")
-            result = convert(run.returns.pop()[1], function.type)
-            for condition, value in reversed(run.returns):
-                result = apply("select", condition, convert(value, function.type), result)
-            self._results[key] = result
+            self._results[key] = run.result(function.type)
         return self._results[key]
 
 
@@ -107,8 +118,12 @@ class _Run:
     def call(self, token: Token, values: list[Expr]) -> Expr:
         if token.text in self.scope.functions:
             return self.scope.inline(token, values, self._deeper(token))
+        if token.text in TRANSFORMS:
+            return transform_call(token, values)
         if token.text not in FUNCTIONS:
-            raise token.unknown("function", [*FUNCTIONS, *self.scope.functions, *self.scope.macros.defined])
+            raise token.unknown(
+                "function", [*FUNCTIONS, *TRANSFORMS, *self.scope.functions, *self.scope.macros.defined]
+            )
         count, build = FUNCTIONS[token.text]
         check_arguments(token, len(values), count)
         return build(*values)
@@ -129,6 +144,13 @@ class _Run:
             else:
                 raise statement.start.error(f"'return' has no meaning in \\{self.context}")
         return False
+
+    def result(self, kind: str) -> Expr:
+        """The value that a function's statements return."""
+        result = convert(self.returns[-1][1], kind)
+        for condition, value in reversed(self.returns[:-1]):
+            result = apply("select", condition, convert(value, kind), result)
+        return result
 
     def declare(self, declaration: Declaration, value: Expr | None) -> None:
         name = declaration.name

@@ -1,0 +1,122 @@
+"""The semi-Markov side of the public functions: the chain of a model, and the passage that a query names in it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hydra_passage.api.loading import is_stored
+from hydra_passage.api.query import Query
+from hydra_passage.api.run import Run, size_facts
+from hydra_passage.errors import InputError, Place
+from hydra_passage.markov.equations import Solution
+from hydra_passage.model.model import Model
+from hydra_passage.progress import log
+from hydra_passage.semimarkov.chain import JumpChain, generate_jumps
+from hydra_passage.semimarkov.long_run import source_weights
+
+
+class Posed(NamedTuple):
+    """A passage in a chain: this rank's source weights and masks, and the JSON keys that describe it."""
+
+    start: np.ndarray
+    targets: np.ndarray
+    excluded: np.ndarray
+    facts: dict[str, Any]
+
+
+def jump_chain(run: Run, model: Any, description: Model) -> JumpChain:
+    """The chain of a loaded model: read from its file or the checkpoint, or else generated."""
+    with run.timed("generate"):
+        if not is_stored(model) and run.checkpoint is None:
+            return generate_jumps(description, run.team, run.max_states)
+        from hydra_passage.store.chain_file import StoredChain
+        from hydra_passage.store.jump_file import read_jumps, write_jumps
+
+        if is_stored(model):
+            return read_jumps(run.team, model, description)
+        assert run.checkpoint is not None
+        chain = run.checkpoint.recover(
+            "chain", lambda path: read_jumps(run.team, StoredChain.open(path, run.team), description)
+        )
+        if chain is None:
+            chain = generate_jumps(description, run.team, run.max_states)
+            write_jumps(run.checkpoint.folder / "chain.h5", chain)
+        return chain
+
+
+def jump_facts(chain: JumpChain) -> dict[str, Any]:
+    return {**size_facts(chain.embedded), "distributions": len(chain.laws)}
+
+
+def with_stored(model: Any, query: Query) -> Query:
+    """The query, with what it leaves open taken from the passage in a stored chain."""
+    stored = model.passage_facts if is_stored(model) else None
+    return query if stored is None else query.over(Query(**stored["settings"]))
+
+
+def posed_passage(run: Run, model: Any, description: Model, query: Query) -> tuple[JumpChain, Posed]:
+    """`query` has been through `with_stored`. Between actions, the chain is that of the model with a probe's marks."""
+    with run.team.together():
+        if query.lump:
+            raise InputError(
+                "--lump needs a Markov chain, and the model is semi-Markov", Place(description.origin.name)
+            )
+        query.require_target(description)
+        marked, by_states = query.rewritten(description)
+    model = model if marked is description else marked
+    chain = jump_chain(run, model, marked)
+    posed = _posed(run, model, chain, by_states)
+    weighting = {"weighting": "entry"} if query.start is not None else {}
+    return chain, posed._replace(facts={**posed.facts, **weighting, "settings": query.settings()})
+
+
+def _posed(run: Run, model: Any, chain: JumpChain, query: Query) -> Posed:
+    """Source weights come from the chain file where it has them."""
+    embedded = chain.embedded
+    sources, targets, excluded = (query.mask(embedded, role) for role in ("source", "target", "exclude"))
+    stored = model.passage_facts if is_stored(model) else None
+    if stored is not None and query.settings() == stored["settings"]:
+        from hydra_passage.store.jump_file import read_start
+
+        return Posed(read_start(model, chain), targets, excluded, stored)
+    facts = {**jump_facts(chain), "sources": embedded.count(sources), "targets": embedded.count(targets)}
+    weighting = query.weighting or "embedded"
+    with run.timed("weights"):
+        if query.condition(embedded.model, "source")[0] is not None:
+            start = source_weights(chain, sources, query.weighting, run.engine, run.keeper)
+        else:
+            start, weighting = Solution(embedded.initial(), "none"), weighting if facts["sources"] == 1 else "initial"
+            if query.source is None:
+                log.info("no source is given, so the passage starts in the initial state")
+    facts |= {"weighting": weighting, "weights_solver": start.method, "settings": query.settings()}
+    return Posed(start.x, targets, excluded, facts)
+
+
+def write_semi_markov(run: Run, model: Any, description: Model, query: Query, path: Path) -> dict[str, Any]:
+    """For `generate`: stores the chain, with source weights if a target is known. Returns its sizes."""
+    from hydra_passage.store.jump_file import write_jumps
+
+    if path.suffix.lower() not in (".h5", ".hdf5"):
+        cause = f"a {path.suffix} file holds rates, and the model is semi-Markov; write an .h5 file"
+        raise run.team.failing(InputError(cause, Place(str(path))))
+    query = with_stored(model, query)
+    if query.actions is None and query.has_target(description):
+        chain, (start, _, _, facts) = posed_passage(run, model, description, query)
+    else:
+        chain, start = jump_chain(run, model, description), None
+        facts = jump_facts(chain) | ({} if query.actions is None else {"settings": query.settings()})
+    with run.timed("write"):
+        write_jumps(path, chain, start, facts if "settings" in facts else None)
+    return facts
+
+
+def sojourn_facts(chain: JumpChain) -> dict[str, Any]:
+    """For `info`: the keys that take the place of those on rates. A state that only loops is no deadlock."""
+    embedded, means = chain.embedded, chain.laws.moment_series(1)[1]
+    extremes = (
+        {"least_mean_sojourn": float(means.min()), "greatest_mean_sojourn": float(means.max())} if len(means) else {}
+    )
+    return {"distributions": len(chain.laws), "deadlocks": embedded.count(np.diff(chain.jumps.indptr) == 0), **extremes}

@@ -1,0 +1,211 @@
+"""`simulate`: a passage time by Monte Carlo."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hydra_passage import progress
+from hydra_passage.api.loading import is_stored, loaded, model_of
+from hydra_passage.api.query import Query, States
+from hydra_passage.api.run import Run, RunOptions, model_facts, size_facts
+from hydra_passage.api.semimarkov import jump_chain, with_stored
+from hydra_passage.api.truncation import truncated
+from hydra_passage.errors import HydraError, InputError, RunError
+from hydra_passage.markov import weights
+from hydra_passage.model.expression import FALSE, Expr
+from hydra_passage.model.model import Model
+from hydra_passage.model.probes import Actions
+from hydra_passage.model.times import checked_times
+from hydra_passage.semimarkov import long_run
+from hydra_passage.semimarkov.chain import JumpChain
+from hydra_passage.simulation.estimate import Simulated
+from hydra_passage.simulation.listed import ListedWalker
+from hydra_passage.simulation.random import key_of
+from hydra_passage.simulation.walk import IS_TARGET, NEVER_ARRIVES, Question, hash_states
+from hydra_passage.simulation.walker import Condition, PathTooLong, Walker
+from hydra_passage.sparse.graph import reached
+from hydra_passage.sparse.transpose import transposed
+from hydra_passage.statespace import Chain
+
+MOST_SAMPLES = 10**9
+# After this many steps of one path, the state space is searched for the states that lead to no target, up to a size.
+_PATIENCE, _MOST_STATES_SEARCHED = 20_000, 4_000_000
+_TRUNCATION = 1e-10
+
+
+def simulate(
+    model: Any,
+    *,
+    source: States = None,
+    target: States = None,
+    exclude: States = None,
+    weighting: str | None = None,
+    start: Actions = None,
+    stop: Actions = None,
+    probe: str | None = None,
+    times: ArrayLike | None = None,
+    samples: int = 100_000,
+    seed: int = 0,
+    confidence: float = 0.95,
+    max_steps: int = 10_000_000,
+    **options: Unpack[RunOptions],
+) -> Simulated:
+    """The empirical distribution of independent samples of the passage that `passage` computes.
+
+    A seed gives the same samples on any number of ranks. The result has them as `samples`, and has `cdf_interval`,
+    `ppf_interval` and `moment_interval`. From the initial state no state space is built. The run fails if a path takes
+    `max_steps` steps and cannot be shown never to arrive.
+    """
+    run = Run(**options)
+    with run.team.together():
+        _check_settings(samples, seed, confidence, max_steps)
+        model = loaded(model)
+        query = with_stored(model, Query(source, target, exclude, weighting, start=start, stop=stop, probe=probe))
+        cut = truncated(model, _TRUNCATION)
+        description = cut.model if cut else model_of(model)
+        query.require_target(description)
+        marked, by_states = query.rewritten(description)
+        wanted = description.passage.times if times is None else times
+        points = None if wanted is None else checked_times(wanted)
+    with run.saving(description.origin, {"command": "simulate", **query.settings()}):
+        paths = _Paths(run, model if is_stored(model) and marked is description else marked, marked, by_states)
+        drawn = paths.draw(samples, seed, max_steps)
+    if cut and cut.atom and all(states is None for states in (source, target, exclude, start, stop, probe)):
+        drawn[np.random.default_rng(seed).random(samples) < cut.atom] = 0
+    result = Simulated(drawn, confidence)
+    result.times = points
+    facts = {**paths.facts, **({"weighting": "entry"} if query.start is not None else {}), **(cut.facts if cut else {})}
+    facts |= {"samples": samples, "seed": seed, "confidence": confidence, "settings": query.settings()}
+    result.facts = {**facts, **run.facts(), **model_facts(description.origin)}
+    return result
+
+
+def _check_settings(samples: int, seed: int, confidence: float, max_steps: int) -> None:
+    limits = ("samples", samples, 1, MOST_SAMPLES), ("seed", seed, 0, 2**128), ("max_steps", max_steps, 1, 2**62)
+    for name, value, least, most in limits:
+        if not isinstance(value, int | np.integer) or not least <= value <= most:
+            raise InputError(f"{name} must be a whole number from {least} to {most:.3g}, not {value!r}")
+    if not 0 < confidence < 1:
+        raise InputError(f"the confidence must lie between 0 and 1, such as 0.95, and not be {confidence:g}")
+
+
+class _Paths:
+    """A passage between state sets. The chain is built only for what the model's text cannot tell."""
+
+    def __init__(self, run: Run, model: Any, description: Model, query: Query) -> None:
+        self._run, self._model, self._description, self._query = run, model, description, query
+        self._is_listed = description.origin.language == "explicit"
+        self.facts: dict[str, Any] = {}
+
+    @cached_property
+    def _jumps(self) -> JumpChain:
+        return jump_chain(self._run, self._model, self._description)
+
+    @cached_property
+    def _chain(self) -> Chain:
+        return (
+            self._jumps.embedded if self._description.semi_markov else self._run.chain(self._model, self._description)
+        )
+
+    def _whole(self, local: np.ndarray) -> np.ndarray:
+        return np.concatenate(self._run.team.allgather(local))
+
+    def _sources(self) -> tuple[np.ndarray, np.ndarray]:
+        """The states in which paths start, one a row, and their weights."""
+        run, query, model = self._run, self._query, self._description
+        default = query.weighting or ("embedded" if model.semi_markov else "stationary")
+        condition = query.condition(model, "source")[0]
+        if condition is None:
+            if query.source is None:
+                progress.log.info("no source is given, so the passage starts in the initial state")
+            self.facts["weighting"] = "initial" if any(action.immediate for action in model.transitions) else default
+            return np.array([[variable.initial for variable in model.variables]], float), np.ones(1)
+        sources = query.mask(self._chain, "source")
+        with run.timed("weights"):
+            if model.semi_markov:
+                start = long_run.source_weights(self._jumps, sources, query.weighting, run.engine, run.keeper).x
+            else:
+                start = weights.source_weights(self._chain, sources, query.weighting, run.engine, run.keeper).x
+        self.facts |= {**size_facts(self._chain), "sources": self._chain.count(sources), "weighting": default}
+        self.facts["targets"] = self._chain.count(query.mask(self._chain, "target"))
+        return self._whole(self._chain.values(sources)).astype(float), self._whole(start[sources])
+
+    def _listed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The hashes and flags of the targets and of the states that lead to none. A listed chain has all its flags."""
+        chain = self._chain
+        targets, excluded = (self._query.mask(chain, role) for role in ("target", "exclude"))
+        hopeful = reached(transposed(chain.rates), targets & ~excluded, ~excluded) & ~excluded
+        flags = (IS_TARGET * targets + NEVER_ARRIVES * ~hopeful).astype(np.uint8)
+        if self._is_listed:
+            return np.zeros(0, np.uint64), self._whole(flags)
+        rows = np.flatnonzero(flags)
+        hashes = np.empty(len(rows), np.uint64)
+        for first in range(0, len(rows), 1 << 16):
+            part = slice(first, first + (1 << 16))
+            hash_states(np.ascontiguousarray(chain.values(rows[part]).T), hashes[part])
+        order = np.argsort(hashes := self._whole(hashes))
+        return hashes[order], self._whole(flags[rows])[order]
+
+    def _walker(self) -> Walker | ListedWalker:
+        if not self._is_listed:
+            sets = (self._query.condition(self._description, role) for role in ("target", "exclude"))
+            conditions = [Condition(holds if isinstance(holds, Expr) else FALSE, place) for holds, place in sets]
+            with self._run.team.together():
+                walker = Walker(self._description, *conditions)
+            return walker
+        if not self._description.semi_markov:
+            return ListedWalker(self._chain.rates.whole())
+        jumps, laws = self._jumps, self._jumps.laws
+        return ListedWalker(
+            jumps.jumps.whole(), self._whole(jumps.law), [laws.forms[k] for k in laws.form_of], laws.parameters
+        )
+
+    def draw(self, samples: int, seed: int, max_steps: int) -> np.ndarray:
+        """All the samples, on every rank. Rank r draws those whose numbers leave the remainder r."""
+        team, (sources, start) = self._run.team, self._sources()
+        sets = (self._query.condition(self._description, role)[0] for role in ("target", "exclude"))
+        known = self._is_listed or any(isinstance(states, np.ndarray) for states in sets)
+        listed, flags = self._listed() if known else (np.zeros(0, np.uint64), np.zeros(0, np.uint8))
+        most_steps = max_steps if known else min(max_steps, _PATIENCE)
+        question = Question(key_of(seed), sources, np.cumsum(start), listed, flags, most_steps)
+        walker, mine = self._walker(), np.arange(team.rank, samples, team.size)
+        times = np.full(len(mine), np.nan)
+        finished, why = self._walk(walker, question, mine, times), ""
+        if not finished and not known:
+            question, why = self._knowing_the_hopeless(question._replace(most_steps=max_steps))
+            finished = self._walk(walker, question, mine, times)
+        if not finished:
+            advice = "raise --max-steps, or give --exclude the states from which no target is reached"
+            raise team.failing(RunError(f"a path has not ended after {max_steps:,} steps{why}; {advice}"))
+        drawn = np.empty(samples)
+        for rank, part in enumerate(team.allgather(times)):
+            drawn[rank :: team.size] = part
+        return drawn
+
+    def _walk(self, walker: Walker | ListedWalker, question: Question, mine: np.ndarray, times: np.ndarray) -> bool:
+        """Draws the samples that are still missing. Returns whether all ranks have all of theirs."""
+        team, missing = self._run.team, np.flatnonzero(np.isnan(times))
+        found = np.full(len(missing), np.nan)
+        with self._run.timed("simulate"), progress.step("simulate", "samples"), team.together(), suppress(PathTooLong):
+            for begun in walker.run(question, mine[missing], found):
+                progress.report(begun * team.size, len(missing) * team.size)
+        times[missing] = found
+        return not team.any(np.isnan(found).any())
+
+    def _knowing_the_hopeless(self, question: Question) -> tuple[Question, str]:
+        """The question with its listed states, or the same one and the reason why the chain is not to be had."""
+        limit = self._run.max_states
+        self._run.max_states = limit or _MOST_STATES_SEARCHED
+        try:
+            self._chain  # noqa: B018
+        except HydraError as error:
+            return question, f", and the search for the states that never arrive failed ({str(error).split('; ')[0]})"
+        finally:
+            self._run.max_states = limit
+        listed, flags = self._listed()
+        return question._replace(listed=listed, flags=flags), ""

@@ -1,0 +1,142 @@
+"""A table of distinct distributions, and their transforms and moments, all rows at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import expm1, log1p
+
+from hydra_passage.laplace.distributions import survival_transform, transform
+from hydra_passage.model.distributions import Deterministic, Gamma, Uniform
+from hydra_passage.model.sojourn import BOTH, EITHER, FIXED, GAMMA, PARAMETERS, PARTS, REPEAT, UNIFORM
+
+# Stands for an infinite density, so that a product with 0 is 0.
+UNBOUNDED = 1e120
+
+# What to make of a node, from its parameters (one element a law) and what has been made of its parts.
+Rule = Callable[[int, list[np.ndarray], list[np.ndarray]], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Laws:
+    """Law k has the form forms[form_of[k]] and the parameters in row k, padded with zeros. See `model.sojourn`."""
+
+    forms: tuple[tuple[int, ...], ...]
+    form_of: np.ndarray
+    parameters: np.ndarray
+
+    @classmethod
+    def exponential(cls, rates: np.ndarray) -> Laws:
+        return cls(((GAMMA,),), np.zeros(len(rates), np.int64), np.column_stack([np.ones(len(rates)), rates]))
+
+    def __len__(self) -> int:
+        return len(self.form_of)
+
+    def subset(self, rows: np.ndarray) -> Laws:
+        return Laws(self.forms, self.form_of[rows], self.parameters[rows])
+
+    @cached_property
+    def _by_form(self) -> list[tuple[tuple[int, ...], np.ndarray]]:
+        return [(self.forms[form], np.flatnonzero(self.form_of == form)) for form in np.unique(self.form_of)]
+
+    def _nodes(self, form: tuple[int, ...], rows: np.ndarray) -> Iterator[tuple[int, list[np.ndarray]]]:
+        """Each node with its parameters, parts first."""
+        end = sum(PARAMETERS[node] for node in form)
+        for node in reversed(form):
+            end -= PARAMETERS[node]
+            yield node, [self.parameters[rows, end + k] for k in range(PARAMETERS[node])]
+
+    def _fold(self, rule: Rule, out: np.ndarray) -> np.ndarray:
+        """Fills `out`, whose last axis runs over the laws."""
+        for form, rows in self._by_form:
+            stack: list[np.ndarray] = []
+            for node, parameters in self._nodes(form, rows):
+                stack.append(rule(node, parameters, [stack.pop() for _ in range(PARTS[node])]))
+            out[..., rows] = stack[0]
+        return out
+
+    def transforms(self, s: np.ndarray, complements: bool = True) -> np.ndarray:
+        """L(s), and then 1 - L(s) with no loss of digits, each with one row a point and one column a law."""
+
+        def rule(node: int, parameters: list[Any], parts: list[np.ndarray]) -> np.ndarray:
+            if node == EITHER:
+                return parameters[0] * parts[0] + (1 - parameters[0]) * parts[1]
+            if node == BOTH:
+                both = parts[0][0] * parts[1]
+                both[1:] += parts[0][1:]
+                return both
+            if node == REPEAT:
+                power = parts[0][0] ** parameters[0]
+                near = np.abs(parts[0][-1]) < 0.5
+                rest = np.where(near, -expm1(parameters[0] * log1p(-parts[0][-1] * near)), 1 - power)
+                return np.array([power, rest][: 1 + complements])
+            law = {GAMMA: Gamma, UNIFORM: Uniform, FIXED: Deterministic}[node](*parameters)
+            points = np.broadcast_to(s[:, None], (len(s), len(parameters[0])))
+            values = transform(law, points)
+            return np.array([values, points * survival_transform(law, points)] if complements else [values])
+
+        return self._fold(rule, np.empty((1 + complements, len(s), len(self)), complex))
+
+    def moment_series(self, order: int) -> np.ndarray:
+        """E[T^k] / k!, with one row for each k from 0 to `order`."""
+        k = np.arange(1, order + 1)[:, None]
+
+        def from_ratios(ratios: np.ndarray) -> np.ndarray:
+            return np.cumprod(np.vstack([np.ones(ratios.shape[1]), ratios]), axis=0)
+
+        def leaf(node: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            if node == GAMMA:
+                return from_ratios((first + k - 1) / (k * second))
+            delay = from_ratios(first / k)
+            return delay if node == FIXED else _product(delay, from_ratios((second - first) / (k + 1)))
+
+        return self._series(leaf, order + 1)
+
+    def onset(self) -> np.ndarray:
+        """P(T = 0), and the density just after 0: the first two terms of the transform as a series in 1 / s."""
+
+        def leaf(node: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            if node == GAMMA:
+                return np.array([first == 0, np.where(first == 1, second, UNBOUNDED * ((first > 0) & (first < 1)))])
+            spread = (first == 0) & (second > 0)
+            return np.array([second == 0, np.divide(1, second, out=np.zeros(len(first)), where=spread)])
+
+        return self._series(leaf, 2)
+
+    def _series(self, leaf: Callable[[int, np.ndarray, np.ndarray], np.ndarray], terms: int) -> np.ndarray:
+        def rule(node: int, parameters: list[np.ndarray], parts: list[np.ndarray]) -> np.ndarray:
+            if node == EITHER:
+                return parameters[0] * parts[0] + (1 - parameters[0]) * parts[1]
+            if node == BOTH:
+                return _product(*parts)
+            return _power(parts[0], parameters[0]) if node == REPEAT else leaf(node, parameters[0], parameters[-1])
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._fold(rule, np.empty((terms, len(self))))
+
+    def smooth(self) -> bool:
+        """Whether all the laws are phase-type, so that no density built from them has a kink or a jump after 0."""
+
+        def rule(node: int, parameters: list[np.ndarray], parts: list[np.ndarray]) -> np.ndarray:
+            if parts:
+                return np.all(parts, axis=0)
+            return parameters[0] % 1 == 0 if node == GAMMA else parameters[-1] == 0
+
+        return bool(self._fold(rule, np.empty(len(self), bool)).all())
+
+
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.array([(a[: k + 1] * b[k::-1]).sum(axis=0) for k in range(len(a))])
+
+
+def _power(base: np.ndarray, count: np.ndarray) -> np.ndarray:
+    result = np.zeros_like(base)
+    result[0] = 1
+    while count.any():
+        result = np.where(count % 2 == 1, _product(result, base), result)
+        base, count = _product(base, base), count // 2
+    return result

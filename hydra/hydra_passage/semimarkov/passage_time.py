@@ -1,0 +1,86 @@
+"""A passage time from its transform, and the choice between the two ways of inverting it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hydra_passage.laplace.inverted import InvertedPassageTime
+from hydra_passage.laplace.laguerre import LaguerrePassageTime, check_expansion, expand_passage
+from hydra_passage.progress import log
+from hydra_passage.results.passage_time import Curves, PassageTime
+from hydra_passage.semimarkov.series import onset, passage_term
+from hydra_passage.semimarkov.workers import Workers
+
+# A series that needs more terms than the first costs more than Euler's method does.
+_TERMS_IF_CHOSEN, _TERMS_IF_ASKED = 1024, 8192
+_MOST_KNOWN = 10_000
+
+
+class PassageTransform:
+    """The transform of a passage, and what linear solves tell of it."""
+
+    def __init__(self, workers: Workers, can_fail: bool) -> None:
+        self.workers, self._solver, self._terms = workers, workers.solver, [workers.visits]
+        self._moments: dict[int, float] = {}
+        self.reach = min(self.moment(0), np.nextafter(1.0, 0.0)) if can_fail else 1.0
+        self.atom, self.density_at_zero = onset(self._solver)
+
+    def __call__(self, s: np.ndarray) -> np.ndarray:
+        return self.workers.pool(s)[:, 0] if len(s) else np.zeros(0, complex)
+
+    def moment(self, order: int) -> float:
+        """E[T^order; T finite]."""
+        if order not in self._moments:
+            term = passage_term(self._solver, self._solver.system.laws.moment_series(order), self._terms, order)
+            self._moments[order] = math.prod(range(1, order + 1), start=term)
+        return self._moments[order]
+
+    def deviation(self) -> float:
+        """The standard deviation of the passages that take time and end, but at least a thousandth of their mean."""
+        mean, square = (self.moment(order) / (self.reach - self.atom) for order in (1, 2))
+        return math.sqrt(max(square - mean**2, 1e-6 * mean**2))
+
+
+class _Frugal(InvertedPassageTime):
+    """Searches for a quantile upwards from the latest time known to lie below it, and so on lines that it has."""
+
+    _known = np.zeros((2, 0))
+
+    def curves(self, t: ArrayLike) -> Curves:
+        found = super().curves(t)
+        self._known = np.hstack([self._known[:, -_MOST_KNOWN:], [np.ravel(t), found.cdf.ravel()]])
+        return found
+
+    def _quantile_guess(self, p: float) -> float:
+        times, cdf = self._known
+        guess = float(times[cdf < p].max(initial=0))
+        if self.reach_probability == 1:
+            # Cantelli's inequality.
+            guess = max(guess, self.mean() - self.std() * math.sqrt((1 - p) / p))
+        return guess if guess > self._moments(1) / 64 else self._moments(1) / self.reach_probability or 1.0
+
+
+def inverted(transform: PassageTransform, method: str, tolerance: float) -> PassageTime:
+    """With `method` "auto" it takes Laguerre's method if the density is smooth and the series settles, else Euler's."""
+    workers, reach, atom = transform.workers, transform.reach, transform.atom
+    smooth = workers.solver.system.laws.smooth()
+    if reach > atom and transform.moment(1) > 0 and (method == "laguerre" or (method == "auto" and smooth)):
+        terms, deviation = _TERMS_IF_CHOSEN if method == "auto" else _TERMS_IF_ASKED, transform.deviation()
+        expansion = expand_passage(transform, reach, atom, deviation, tolerance, workers.accuracy, terms)
+        if expansion.settled or method == "laguerre":
+            check_expansion(expansion)
+            return LaguerrePassageTime(expansion, deviation, reach, transform.moment, transform)
+        log.info("the Laguerre series converges slowly here, so the transform is inverted by Euler's method")
+    return _Frugal(
+        transform,
+        transform.moment,
+        reach_probability=reach,
+        atom=atom,
+        density_at_zero=transform.density_at_zero,
+        tolerance=tolerance,
+        accuracy=workers.accuracy,
+        effort=workers.effort,
+    )

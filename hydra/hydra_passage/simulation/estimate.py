@@ -1,0 +1,89 @@
+"""The empirical law of independent samples, with confidence intervals."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hydra_passage.errors import InputError
+from hydra_passage.results.passage_time import Curves, PassageTime
+
+# A sum of fixed delays may round to just above the time that it equals.
+_ROUNDING = 1e-12
+
+
+class Simulated(PassageTime):
+    """`samples` is in the order drawn, and is infinite where the target was never reached.
+
+    With probability `confidence`, the whole CDF lies within `error_bound` of the true one (Dvoretzky, Kiefer and
+    Wolfowitz, with Massart's constant). Each interval holds with that probability on its own.
+    """
+
+    def __init__(self, samples: np.ndarray, confidence: float) -> None:
+        super().__init__("simulation")
+        self.samples, self.confidence = samples, confidence
+        self._sorted = np.sort(samples)
+        self._finite = self._sorted[: np.searchsorted(self._sorted, np.inf)]
+        self.reach_probability = len(self._finite) / len(samples)
+        self.error_bound = math.sqrt(math.log(2 / (1 - confidence)) / (2 * len(samples)))
+
+    def _count(self, t: ArrayLike) -> np.ndarray:
+        return np.searchsorted(self._finite, np.asarray(t, float) * (1 + _ROUNDING), side="right")
+
+    def _curves(self, t: np.ndarray) -> Curves:
+        """The density is a count in a window about each time, as wide as a bin of Freedman and Diaconis."""
+        n, count, pdf = len(self._sorted), self._count(t), np.zeros(len(t))
+        if len(self._finite):
+            least, lower, upper, greatest = np.quantile(self._finite, [0, 0.25, 0.75, 1])
+            half = (upper - lower or greatest - least) / len(self._finite) ** (1 / 3)
+            start = np.maximum(t - half, 0)
+            if half > _ROUNDING * greatest:
+                pdf = (self._count(t + half) - self._count(start)) / (n * (np.minimum(t, half) + half))
+        return Curves(pdf, count / n, (n - count) / n)
+
+    def _quantile(self, p: float) -> float:
+        return self._order_statistic(math.ceil(p * len(self._sorted) * (1 - _ROUNDING)))
+
+    def _order_statistic(self, rank: int) -> float:
+        return 0.0 if rank < 1 else math.inf if rank > len(self._sorted) else float(self._sorted[rank - 1])
+
+    def _moment(self, order: int) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.mean(self._sorted**order))
+
+    def _lst(self, s: np.ndarray) -> np.ndarray:
+        return np.array([np.exp(-point * self._finite).sum() / len(self._sorted) for point in s])
+
+    def cdf_interval(self, t: ArrayLike) -> tuple[Any, Any]:
+        """The lower and upper limits of cdf(t), by Clopper and Pearson. An infinite t gives the reach probability's."""
+        from scipy.special import betaincinv
+
+        n, count, tail = len(self._sorted), self._count(t), (1 - self.confidence) / 2
+        low = np.where(count > 0, betaincinv(np.maximum(count, 1), n - count + 1, tail), 0.0)
+        return low[()], np.where(count < n, betaincinv(count + 1, np.maximum(n - count, 1), 1 - tail), 1.0)[()]
+
+    def ppf_interval(self, p: float) -> tuple[float, float]:
+        """The two order statistics that enclose a quantile, whatever the distribution."""
+        from bisect import bisect_left
+
+        from scipy.special import bdtr
+
+        if not 0 <= p <= 1:
+            raise InputError("a quantile needs a probability between 0 and 1")
+        n, tail = len(self._sorted), (1 - self.confidence) / 2
+        low, high = (bisect_left(range(n), level, key=lambda k: bdtr(k, n, p)) for level in (tail, 1 - tail))
+        return self._order_statistic(low), self._order_statistic(high + 1)
+
+    def moment_interval(self, order: int) -> tuple[float, float]:
+        """The limits of a raw moment, by Student's t."""
+        from scipy.special import stdtrit
+
+        n, centre = len(self._sorted), self.moment(order)
+        if n < 2 or not 0 < centre < math.inf:
+            return (0.0, math.inf) if n < 2 else (centre, centre)
+        spread = centre * np.std(self._sorted**order / centre, ddof=1) / math.sqrt(n)
+        half = float(stdtrit(n - 1, (1 + self.confidence) / 2) * spread)
+        return max(centre - half, 0.0), centre + half

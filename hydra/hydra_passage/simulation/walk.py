@@ -1,0 +1,299 @@
+"""Follows many paths through a model side by side, one in each lane of the evaluator, with no state space.
+
+A step runs the model's program once. Its first part gives the weight of every action in each lane's state, and one
+is chosen. The rest computes the updates of just those transitions that some lane has chosen.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import int64, uint64
+
+from hydra_passage.jit import bare_kernel, inline_kernel
+from hydra_passage.model.program import LANES, Program, run
+from hydra_passage.simulation.delays import draw
+from hydra_passage.simulation.random import exponential, mix, stream_of, uniform
+
+# Control instructions. CHOOSE takes the CONDITIONS and then the weight of each node. ONLY_IF_CHOSEN skips to its
+# argument unless a lane has chosen the next leaf. FIRE takes that leaf's new values, and then for a sojourn whether
+# its law is sound, and its parameters.
+CHOOSE, ONLY_IF_CHOSEN, FIRE = range(3)
+CONDITIONS = 4
+SOUND, VANISHING, TARGET, EXCLUDED = range(CONDITIONS)
+# The flags of a listed state.
+IS_TARGET, NEVER_ARRIVES = 1, 2
+# What `walk` returns. The last three concern the lane in `Lanes.cursor[1]`.
+DONE, PAUSED, TOO_LONG, TIMELESS, FAULT = range(5)
+MOST_TIMELESS_STEPS = 1_000_000
+# A lane's path has not begun until it is in a tangible state, and cannot arrive until it has left that state.
+_UNBEGUN, _AT_SOURCE, _UNDER_WAY = range(3)
+
+
+class Plan(NamedTuple):
+    """A compiled model. Its actions are nodes, and a list is a run of nodes of which one is chosen.
+
+    List k is the nodes from lists[k] up to lists[k + 1], and list 0 has the model's own actions. A row of `nodes` is
+    (its leaf or -1, its first list, its last list + 1, whether it has a sojourn). A row of `leaves` is (its first
+    element of `updated`, its last + 1, the root of its form in `forms` or -1). `ranges` has each variable's limits.
+    """
+
+    program: Program
+    lists: np.ndarray
+    nodes: np.ndarray
+    leaves: np.ndarray
+    updated: np.ndarray
+    ranges: np.ndarray
+    forms: np.ndarray
+    mixes_rates: bool
+
+
+class Question(NamedTuple):
+    """A path starts in sources[k] with the probability cumulative[k] - cumulative[k - 1].
+
+    The states whose sorted hashes are in `listed` have `flags` on top of what the model's conditions say.
+    """
+
+    key: np.uint64
+    sources: np.ndarray
+    cumulative: np.ndarray
+    listed: np.ndarray
+    flags: np.ndarray
+    most_steps: int
+
+
+class Lanes(NamedTuple):
+    """The paths under way. `sample` is a position in the list of wanted samples, or -1 in an idle lane.
+
+    `steps` counts the timed steps, and those since time last passed. chosen[leaf] has counts[leaf] lanes. `cursor` is
+    the next position to start, and the lane of a fault.
+    """
+
+    sample: np.ndarray
+    streams: np.ndarray
+    clock: np.ndarray
+    steps: np.ndarray
+    stage: np.ndarray
+    source: np.ndarray
+    following: np.ndarray
+    chosen: np.ndarray
+    counts: np.ndarray
+    totals: np.ndarray
+    pending: np.ndarray
+    parameters: np.ndarray
+    stack: np.ndarray
+    cursor: np.ndarray
+
+
+@inline_kernel
+def _hash(values: np.ndarray, column: int, variables: int) -> Any:
+    h = uint64(0x243F6A8885A308D3)
+    for v in range(variables):
+        h = mix(h + uint64(int64(values[v, column])))
+    return h
+
+
+@bare_kernel
+def hash_states(values: np.ndarray, out: np.ndarray) -> None:
+    """`values` has one column a state."""
+    for column in range(len(out)):
+        out[column] = _hash(values, column, len(values))
+
+
+@inline_kernel
+def first_above(rising: np.ndarray, value: Any) -> int:
+    low, high = 0, len(rising)
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (low, middle) if rising[middle] > value else (middle + 1, high)
+    return low
+
+
+@inline_kernel
+def _begin(question: Question, lanes: Lanes, lane: int, wanted: np.ndarray) -> None:
+    """Gives a lane the next sample, or leaves it idle."""
+    position = lanes.cursor[0]
+    lanes.sample[lane] = position if position < len(wanted) else -1
+    if position < len(wanted):
+        lanes.cursor[0] += 1
+        lanes.streams[lane] = stream_of(question.key, wanted[position])
+        row = first_above(question.cumulative, uniform(lanes.streams, lane) * question.cumulative[-1])
+        for v in range(len(lanes.following)):
+            lanes.following[v, lane] = question.sources[min(row, len(question.sources) - 1), v]
+        lanes.clock[lane], lanes.steps[0, lane], lanes.steps[1, lane], lanes.stage[lane] = 0.0, 0, 0, _UNBEGUN
+
+
+@inline_kernel
+def _outcome(program: Program, question: Question, lanes: Lanes, lane: int) -> float:
+    """In a tangible state: the passage time if the path ends here, -1 if it goes on, and NaN on a fault."""
+    _, operands, registers = program
+    variables = len(lanes.source)
+    target, excluded = registers[operands[TARGET], lane], registers[operands[EXCLUDED], lane]
+    if target != target or excluded != excluded:
+        return np.nan
+    if len(question.listed):
+        h = _hash(registers, lane, variables)
+        at = first_above(question.listed, h) - 1
+        if at >= 0 and question.listed[at] == h:
+            target, excluded = (
+                abs(target) + (question.flags[at] & IS_TARGET),
+                abs(excluded) + (question.flags[at] & NEVER_ARRIVES),
+            )
+    if excluded:
+        return np.inf
+    if lanes.stage[lane] == _UNBEGUN:
+        lanes.stage[lane] = _AT_SOURCE
+        for v in range(variables):
+            lanes.source[v, lane] = registers[v, lane]
+        return -1.0
+    if lanes.stage[lane] == _AT_SOURCE:
+        for v in range(variables):
+            if lanes.source[v, lane] != registers[v, lane]:
+                lanes.stage[lane] = _UNDER_WAY
+    return lanes.clock[lane] if target and lanes.stage[lane] == _UNDER_WAY else -1.0
+
+
+@inline_kernel
+def _pick(plan: Plan, which: int, lane: int, level: float) -> int:
+    """The node of a list at which the running sum of the weights passes `level`."""
+    _, operands, registers = plan.program
+    last = -1
+    for node in range(plan.lists[which], plan.lists[which + 1]):
+        weight = registers[operands[CONDITIONS + node], lane]
+        level -= weight
+        if weight > 0:
+            last = node
+            if level < 0:
+                break
+    return last
+
+
+@inline_kernel
+def _choose(plan: Plan, lanes: Lanes, lane: int, node: int) -> bool:
+    """Enters the lane under the node's leaf, or under one member of each of its parts. Returns False on a fault."""
+    _, operands, registers = plan.program
+    height = 0
+    while True:
+        leaf = plan.nodes[node, 0]
+        if leaf >= 0:
+            lanes.chosen[leaf, lanes.counts[leaf]] = lane
+            lanes.counts[leaf] += 1
+        for part in range(plan.nodes[node, 1], plan.nodes[node, 2]):
+            lanes.pending[height] = part
+            height += 1
+        if not height:
+            return True
+        height -= 1
+        part, total = lanes.pending[height], 0.0
+        for member in range(plan.lists[part], plan.lists[part + 1]):
+            weight = registers[operands[CONDITIONS + member], lane]
+            total += weight if weight >= 0 else np.nan
+        if not 0 < total < np.inf:
+            return False
+        node = _pick(plan, part, lane, total * uniform(lanes.streams, lane))
+
+
+@bare_kernel
+def _add_weights(plan: Plan, totals: np.ndarray) -> None:
+    """Each lane's total weight, or NaN if one is negative, and the part of it that has sojourns."""
+    _, operands, registers = plan.program
+    for lane in range(LANES):
+        totals[0, lane] = totals[1, lane] = 0.0
+    for node in range(plan.lists[1]):
+        weights, total = registers[operands[CONDITIONS + node]], totals[0]
+        for lane in range(LANES):
+            total[lane] += weights[lane] if weights[lane] >= 0 else np.nan
+        if plan.mixes_rates and plan.nodes[node, 3]:
+            for lane in range(LANES):
+                totals[1, lane] += weights[lane]
+
+
+@inline_kernel
+def _decide(plan: Plan, question: Question, lanes: Lanes, lane: int, work: tuple) -> int:
+    """Ends a lane's path and begins the next, or chooses its step and spends the time of a race."""
+    wanted, times = work
+    _, operands, registers = plan.program
+    total, vanishing = lanes.totals[0, lane], registers[operands[VANISHING], lane] != 0
+    outcome = -1.0 if vanishing else _outcome(plan.program, question, lanes, lane)
+    if outcome != outcome or registers[operands[SOUND], lane] != 1:
+        return FAULT
+    if outcome >= 0 or (total == 0 and not vanishing):
+        times[lanes.sample[lane]] = outcome if outcome >= 0 else np.inf
+        _begin(question, lanes, lane, wanted)
+        return DONE
+    if not total < np.inf or 0 < lanes.totals[1, lane] < total:
+        return FAULT
+    if total == 0 or lanes.steps[1, lane] >= MOST_TIMELESS_STEPS:
+        return TIMELESS
+    if lanes.steps[0, lane] >= question.most_steps:
+        return TOO_LONG
+    lanes.steps[0, lane] += not vanishing
+    lanes.steps[1, lane] += 1
+    node = _pick(plan, 0, lane, total * uniform(lanes.streams, lane))
+    if plan.nodes[node, 3]:
+        lanes.stage[lane] = _UNDER_WAY
+    elif not vanishing:
+        lanes.clock[lane] += exponential(lanes.streams, lane) / total
+        lanes.steps[1, lane] = 0
+    return DONE if _choose(plan, lanes, lane, node) else FAULT
+
+
+@inline_kernel
+def _fire(plan: Plan, lanes: Lanes, leaf: int, first: int, last: int) -> int:
+    """Applies a leaf, whose registers are operands[first:last], in its lanes. Returns the lane of a fault, or -1."""
+    _, operands, registers = plan.program
+    updates, root = plan.leaves[leaf, 1] - plan.leaves[leaf, 0], plan.leaves[leaf, 2]
+    chosen = lanes.chosen[leaf, : lanes.counts[leaf]]
+    for k in range(updates):
+        v, new = plan.updated[plan.leaves[leaf, 0] + k], registers[operands[first + k]]
+        for lane in chosen:
+            if not (plan.ranges[v, 0] <= new[lane] <= plan.ranges[v, 1] and new[lane] == np.floor(new[lane])):
+                return lane
+            lanes.following[v, lane] = new[lane]
+    if root >= 0:
+        for lane in chosen:
+            for k in range(first + updates + 1, last):
+                lanes.parameters[k - (first + updates + 1)] = registers[operands[k], lane]
+            if registers[operands[first + updates], lane] != 1:
+                return lane
+            delay = draw(plan.forms, root, lanes.parameters, lanes.stack, lanes.streams, int64(lane))
+            lanes.clock[lane] += delay
+            lanes.steps[1, lane] *= delay == 0
+    lanes.counts[leaf] = 0
+    return -1
+
+
+@bare_kernel
+def walk(plan: Plan, question: Question, lanes: Lanes, wanted: np.ndarray, times: np.ndarray, rounds: int) -> int:
+    """Takes up to `rounds` steps in every lane, and puts the time of sample wanted[k] in times[k] when it ends."""
+    code, _, registers = plan.program
+    for lane in range(LANES):
+        if lanes.sample[lane] < 0:
+            _begin(question, lanes, lane, wanted)
+    for _ in range(rounds):
+        width = LANES
+        while width and lanes.sample[width - 1] < 0:
+            width -= 1
+        if not width:
+            return DONE
+        for v in range(len(lanes.following)):
+            for lane in range(LANES):
+                registers[v, lane] = lanes.following[v, lane]
+        at = run(plan.program, 0, width)
+        _add_weights(plan, lanes.totals)
+        for lane in range(width):
+            status = _decide(plan, question, lanes, lane, (wanted, times)) if lanes.sample[lane] >= 0 else DONE
+            if status != DONE:
+                lanes.cursor[1] = lane
+                return status
+        for leaf in range(len(plan.leaves)):
+            at += 1
+            if not lanes.counts[leaf]:
+                at = int64(code[at, 1]) - 1
+                continue
+            at = run(plan.program, at + 1, width)
+            lanes.cursor[1] = _fire(plan, lanes, leaf, int64(code[at, 2]), int64(code[at, 3]))
+            if lanes.cursor[1] >= 0:
+                return FAULT
+    return PAUSED
