@@ -99,6 +99,14 @@ def test_a_disk_that_fills_leaves_earlier_results_whole(run, words):
     assert contents("r") == before
 
 
+@pytest.mark.parametrize("words", ["passage", "info", "plot", "partition --parts 2"])
+def test_a_truncated_chain_file_is_refused(run, words):
+    assert run("generate", "erlang.mod", "-o", "e.h5").code == 0
+    os.truncate("e.h5", os.path.getsize("e.h5") // 2)
+    done = run(*words.split(), "e.h5")
+    assert (done.code, done.out) == (2, "") and done.err.startswith("hydra: e.h5: the file is damaged or truncated")
+
+
 def test_a_full_stdout_fails_but_the_files_are_written():
     with open("/dev/full", "w") as full:
         command = [BIN / "hydra", "passage", "erlang.mod", "--out", "r"]

@@ -11,7 +11,7 @@ BEGAN = time.perf_counter() - time.process_time()
 def main() -> int:
     """Runs the command line, and returns the exit code."""
     words = sys.argv[1:]
-    if any(word.partition("=")[0] == "--checkpoint" for word in words):
+    if words[:1] != ["submit"] and any(word.partition("=")[0] == "--checkpoint" for word in words):
         from hydra_passage.cli import signals
 
         signals.catch()
