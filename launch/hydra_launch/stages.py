@@ -27,7 +27,7 @@ def stages_of(command: Sequence[str], stem: str, parts: int) -> dict[str, list[s
     words = iter(command[2:])
     for word in words:
         flag, joined, value = ("-c", word[2:], word[2:]) if word.startswith("-c") else word.partition("=")
-        if flag == "--no-prune":
+        if flag in ("--no-prune", "--lump"):
             generate.append(word)
         elif flag == "--quiet":
             for stage in (generate, partition, solve):

@@ -33,7 +33,7 @@ def truncating(solve: Solver) -> Solver:
             return solve(chain.model if chain else model, **options)
         kept, lost = chain.facts["truncation"], chain.facts["lost_mass"]
         log.info("queues are cut at %d customers, which loses a mass of %.1g", kept, lost)
-        if any(options.get(role) is not None for role in ("source", "target", "exclude")):
+        if any(options.get(role) is not None for role in ("source", "target", "exclude", "start", "stop", "probe")):
             log.warning("the cut at %d customers was chosen for the file's own passage", kept)
             return solve(chain.model, **options)
         quantiles = options.get("quantiles")

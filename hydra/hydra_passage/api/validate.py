@@ -20,6 +20,7 @@ from hydra_passage.api.run import Run, RunOptions, model_facts
 from hydra_passage.api.truncation import truncated
 from hydra_passage.errors import InputError, RunError
 from hydra_passage.languages.toml.truncation import NoChain
+from hydra_passage.model.probes import Actions
 from hydra_passage.model.times import checked_times
 from hydra_passage.results.passage_time import PassageTime
 
@@ -57,7 +58,7 @@ class _Task:
     def require_own_passage(self) -> None:
         stored = getattr(self.model, "passage_facts", None) or {"settings": {}}
         asked = {**stored["settings"], **self.question}
-        changed = any(asked.get(role) is not None for role in ("source", "target", "exclude"))
+        changed = any(asked.get(role) is not None for role in ("source", "target", "exclude", "start", "stop", "probe"))
         if changed or asked.get("weighting") not in (None, "stationary"):
             raise _DoesNotApply("it knows only the passage that the file describes")
 
@@ -120,6 +121,9 @@ def validate(
     target: States = None,
     exclude: States = None,
     weighting: str | None = None,
+    start: Actions = None,
+    stop: Actions = None,
+    probe: str | None = None,
     times: ArrayLike | None = None,
     quantiles: Sequence[float] = (0.5, 0.9, 0.95, 0.99),
     tolerance: float = 1e-10,
@@ -140,7 +144,8 @@ def validate(
             raise InputError(
                 "validation needs a tolerance between 0 and 1, 1,000 samples or more, and a seed from 0 up"
             )
-    question = {"source": source, "target": target, "exclude": exclude, "weighting": weighting}
+    question: dict[str, Any] = {"source": source, "target": target, "exclude": exclude, "weighting": weighting}
+    question |= {"start": start, "stop": stop, "probe": probe}
     question = {key: value for key, value in question.items() if value is not None}
     settings = {**options, "tolerance": tolerance, "times": points, "quantiles": quantiles}
     task = _Task(model, description, question, settings, samples, seed)
