@@ -36,8 +36,10 @@ from hydra_passage.sparse.transpose import transposed
 
 # A rate above every exit rate leaves the uniformized chain aperiodic, so that it converges.
 _HEADROOM = 1.02
-# A steady state costs about as much as this many hops, so it is not sought before them.
+# A series of this length is not worth a look for a shorter way.
 _FIRST_HOPS = 4096
+# A steady state is sought once a doubling of the hops moves the distribution this little: while slowing, or at all.
+_SETTLING, _STILL = 1e-5, 1e-12
 # The estimate of a convergence that has hardly begun is too high, so no run is refused before this much work.
 _SECONDS_BEFORE_REFUSING = 2.0
 # The distance to a computed steady state stalls at that state's own error. Below this, a stall is taken for that.
@@ -160,25 +162,32 @@ class _Solver:
         def enough() -> bool:
             return len(series) >= most or self._tail()[1] <= self.tolerance
 
-        expected, earlier = most, None
-        first = max(
-            _FIRST_HOPS if most <= self.most_hops else 256, min(int(0.25 / series.seconds_a_hop), 4 * _FIRST_HOPS)
-        )
-        series.extend(int(min(most, first, self.most_hops)), enough, expected)
+        first = max(_FIRST_HOPS if most <= self.most_hops else 256, int(0.25 / series.seconds_a_hop))
+        series.extend(int(min(most, first, 4 * _FIRST_HOPS, self.most_hops)), enough, most)
+        expected, earlier, sought = most, None, False
         while not enough():
-            if earlier is None and most > 2 * len(series):
-                self.limit = self._steady_state()
-            distance = self._tail()[1]
+            hops, x = len(series), self.tap.vector()
+            series.extend(int(min(most, 2 * hops, self.most_hops)), enough, expected)
+            if enough():
+                break
+            hops = max(len(series) - hops, 1)
+            moved = max(float(self.team.sum(np.abs(self.tap.vector() - x).sum())), 1e-300)
+            # The speed of the distribution decays as its distance from the steady state does, and costs no solve.
+            gauge = moved / hops if self.limit is None else self._tail()[1]
+            settling = moved <= _STILL or (moved <= _SETTLING and earlier is not None and gauge < earlier / 2)
+            if settling and not sought and most > 2 * len(series):
+                self.limit, sought = self._steady_state(), True
+                earlier = None if self.limit is None else self._tail()[1]
+                continue
             if earlier is not None:
-                decay = math.log(earlier[1] / distance) / max(len(series) - earlier[0], 1)
-                expected = min(most, len(series) + math.log(distance / self.tolerance) / max(decay, 1e-200))
+                distance, decay = self._tail()[1], max(math.log(earlier / gauge) / hops, 1e-200)
+                expected = min(most, len(series) + math.log(distance / self.tolerance) / decay)
                 automatic = self.setting.method == "auto"
                 if automatic and worth_inverting(expected, series, self._resolvent.plan, self.tolerance):
                     return False
                 if expected > self.most_hops and self._given_up(expected, distance):
                     return distance <= _STALL
-            earlier = len(series), distance
-            series.extend(int(min(most, 2 * len(series), self.most_hops)), enough, expected)
+            earlier = gauge
         return True
 
     def _given_up(self, expected: float, distance: float) -> bool:
