@@ -16,6 +16,7 @@ ODD_WORDS = r"""
     % %% \% # \ " ' . .. - -> ++ = == ! ~ << ^ / /* // 0 -1 1/0 0,5 1e308 1e308*10 1e999 0x 09
     nan 9007199254740991 99999999999999999999 (int) (char) if else return int double const next next-> #define true init
     func min( pow( \header{ \priority{ \helpvalue \type module endmodule formula label endinit system F U X P R{ "init"
+    <*> <> || [2] [a] /{ tau infty T Stop Client P' #( cap( enabled( &lt; &x; <page> </net> Red, @
     symmetric array é ٣ ²"""
 ODD = [*ODD_WORDS.split(), "\n", "\0", "\x1a", "\x0c", "(" * 300, "{" * 300, "if (1) " * 300]
 STATES = "(n,up)\n0:(0,true)\n1:(1,true)\n2:(2,false)\n3:(3,false)\n"
@@ -52,7 +53,10 @@ def runs(request):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", ["pump.mod", "workshop.sm", "buffer.mtx", "buffer.tra", "buffer.lab", "buffer.sta"])
+@pytest.mark.parametrize(
+    "name",
+    ["pump.mod", "workshop.sm", "clients.pepa", "shop.pnml", "buffer.mtx", "buffer.tra", "buffer.lab", "buffer.sta"],
+)
 def test_damaged_models(tmp_path, name, runs):
     shutil.copy(CONFIGS / "buffer.tra", tmp_path)
     path = tmp_path / name
@@ -87,6 +91,8 @@ def test_damaged_properties(tmp_path, name, text, runs):
     ("name", "text"),
     [
         ("pump.mod", "FULL ? outflow(level % 3) : (char) -1.5e2 << pump | ~min(level, 2) / 4"),
+        ("clients.pepa", "enabled(reply) && !(Queued > clients / 2) ? min(Busy, 1) ^ 2 : -Down"),
+        ("shop.pnml", '#(Queue, Default) + #Busy >= cap(Queue) | "Idle" = floor(speed) & enabled("finish")'),
         ("workshop.sm", '"stopped" => (at = 0 ? pow(up_a, 2) : mod(up_b, 2) / 3) >= round(log(8, 2)) & !perfect'),
     ],
 )

@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from hydra_passage.api.run import Run
-from hydra_passage.errors import InputError, Place
+from hydra_passage.errors import InputError, Place, RunError
+from hydra_passage.markov.equations import Equations, Solution
+from hydra_passage.markov.steady import steady_state
+from hydra_passage.markov.weights import product_form
 from hydra_passage.model import probes
 from hydra_passage.model.model import Model
 from hydra_passage.model.probes import Probe
+from hydra_passage.progress import log
+from hydra_passage.sparse.graph import closed_classes
 from hydra_passage.sparse.halo import Halo
+from hydra_passage.sparse.transpose import transposed
 from hydra_passage.statespace import Chain, generate
+
+if TYPE_CHECKING:
+    from hydra_passage.api.lumping import LumpedPassage
 
 
 def observed(model: Model, probe: Probe) -> Model:
@@ -34,6 +46,7 @@ class MarkedChain:
 
     def __init__(self, run: Run, plain: Chain, probe: Probe) -> None:
         team, model = run.team, plain.model
+        self._run, self._plain = run, plain
         with run.timed("generate"):
             self.chain = chain = generate(probes.marked(model, probe), team, run.max_states)
         self.starts = chain.evaluate(probes.starts(model), "the probe", dtype=np.int16)
@@ -69,3 +82,39 @@ class MarkedChain:
         here[self._original[mask]] = True
         found[self._halo.shared[self._halo.push(here)]] = True
         return found
+
+    def start_flux(self, lumped: LumpedPassage | None) -> Solution:
+        """The share of all starts that leads to each marked state.
+
+        It takes one step of the marked chain from the long run of a smaller one: the plain chain, or a lumped one.
+        """
+        run, plain, rates, begun = self._run, self._plain, self.chain.rates, self.starts > 0
+        if plain.count(self.originals(begun)) == 1:
+            return Solution(begun / plain.count(begun), "none")
+        starting = rates.times(self.starts.astype(float))
+        if lumped is not None and plain.model.log_stationary is None:
+            fine = lumped.finer([self.starts, starting])
+            time = _time_spent(run, fine.chain(self.chain), fine.picked(starting > 0))
+            flux = rates.left_times(fine.placed(time.x)) * self.starts
+        else:
+            time = _time_spent(run, plain, self.originals(starting > 0))
+            flux = rates.left_times(self.on_one_copy(time.x)) * self.starts
+        if not (total := run.team.sum(flux.sum())) > 1e-280:
+            raise run.team.failing(RunError("the start actions are too rare for their flux to be computed"))
+        return replace(time, x=flux / total)
+
+
+def _time_spent(run: Run, chain: Chain, focus: np.ndarray) -> Solution:
+    """The time in each `focus` state, up to a factor: the steady state, or the whole stay if they are all transient."""
+    rates, hints = chain.rates, chain.model.solver
+    with run.timed("weights"):
+        if chain.model.log_stationary is not None:
+            return Solution(product_form(chain, focus), "product-form")
+        passing = closed_classes(rates, transposed(rates))[0] < 0
+        if chain.count(focus & ~passing):
+            return steady_state(rates, chain.initial(), run.engine, hints, [focus], run.keeper)
+        log.warning("the start actions die out, so they are counted over the whole run from the initial state")
+        equations = Equations.within(rates, passing, run.engine, hints)
+        stay, time = equations.occupancy(chain.initial()[passing], "starts", [focus[passing]]), np.zeros(rates.count)
+        time[passing] = stay.x
+        return replace(stay, x=time)

@@ -13,8 +13,7 @@ from hydra_passage.api.run import Run, size_facts
 from hydra_passage.errors import InputError, Place, one_of
 from hydra_passage.markov.absorbing import Passage, absorbing
 from hydra_passage.markov.equations import Solution
-from hydra_passage.markov.steady import steady_state
-from hydra_passage.markov.weights import WEIGHTINGS, product_form, source_weights
+from hydra_passage.markov.weights import WEIGHTINGS, source_weights
 from hydra_passage.model import probes
 from hydra_passage.model.expression import Expr, apply
 from hydra_passage.model.model import Model
@@ -198,7 +197,7 @@ def build_passage(run: Run, chain: Chain, query: Query) -> tuple[Passage, np.nda
         begun = marked.starts > 0 if probe.start else marked.on_one_copy(sources)
         lumped = _lumped(run, query, marked.chain, begun, targets, excluded)
         if probe.start:
-            start, weighting = _start_flux(run, chain, marked, facts["sources"], lumped), "entry"
+            start, weighting = marked.start_flux(lumped), "entry"
         else:
             start, weighting = _state_weights(run, chain, query, sources, None)
             start = replace(start, x=marked.on_one_copy(start.x))
@@ -242,33 +241,3 @@ def _state_weights(
         if lumped is not None:
             return lumped.weights(sources, query.weighting), weighting
         return source_weights(chain, sources, query.weighting, run.engine, run.keeper), weighting
-
-
-def _start_flux(run: Run, plain: Chain, marked: MarkedChain, sources: int, lumped: LumpedPassage | None) -> Solution:
-    """The share of all starts, in the long run, that leads to each marked state. `sources` counts their plain states.
-
-    It takes one step of the marked chain from the steady state of a smaller one: the plain chain, or a lumped one.
-    """
-    team, rates, begun = run.team, marked.chain.rates, marked.starts > 0
-    if sources == 1:
-        return Solution(begun / plain.count(begun), "none")
-    with run.timed("weights"):
-        starting = rates.times(marked.starts.astype(float))
-        if plain.model.log_stationary is None and lumped is not None:
-            fine = lumped.finer([marked.starts, starting])
-            small, focus = fine.chain(marked.chain), fine.picked(starting > 0)
-            steady = steady_state(small.rates, small.initial(), run.engine, small.model.solver, [focus], run.keeper)
-            x = fine.placed(steady.x)
-        else:
-            focus = marked.originals(starting > 0)
-            if plain.model.log_stationary is not None:
-                steady = Solution(product_form(plain, focus), "product-form")
-            else:
-                steady = steady_state(plain.rates, plain.initial(), run.engine, plain.model.solver, [focus], run.keeper)
-            x = marked.on_one_copy(steady.x)
-        flux = rates.left_times(x) * marked.starts
-    if not (total := team.sum(flux.sum())) > 1e-280:
-        cause = "the start actions have no flux, since in the long run they no longer happen"
-        way_out = "to time the stop from the beginning, use --source init in place of --start"
-        raise team.failing(InputError(f"{cause}; {way_out}", Place(plain.model.origin.name)))
-    return replace(steady, x=flux / total)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from hydra_passage.errors import InputError, Place, suggestion
-from hydra_passage.languages.infix import check_settings, definition_order
+from hydra_passage.languages.infix import Postfix, check_settings, definition_order
 from hydra_passage.languages.pepa import syntax
 from hydra_passage.languages.pepa.faults import Faults
 from hydra_passage.languages.pepa.rates import PASSIVE, Rates, rate_names
@@ -41,6 +41,7 @@ class Definitions:
         expressions += [t.rate if isinstance(t, Prefix) else t.size for t in terms if isinstance(t, Prefix | Array)]
         known = [*(name.text for name, _ in file.rates), *(name for text in expressions for name in rate_names(text))]
         check_settings(origin.constants, [name for name in dict.fromkeys(known) if name not in PASSIVE], origin.name)
+        self._warn_of_spellings(file, terms, expressions)
         self.rates = Rates(file.rates, origin.constants, self.bodies, faults)
 
         if not self.roots:
@@ -112,6 +113,16 @@ class Definitions:
                 if action.text == TAU:
                     what = "hiding tau" if isinstance(term, Hide) else "cooperation on tau"
                     self.faults.error(f"{what} is not allowed: it is the silent action", action.place)
+
+    def _warn_of_spellings(self, file: syntax.File, terms: list[Term], expressions: list[Postfix]) -> None:
+        """These are clear enough to read, but other tools refuse them."""
+        names = [("rate", name) for name, _ in file.rates]
+        for kind, name in names + [("action", term.token) for term in terms if isinstance(term, Prefix)]:
+            if name.text[0].isupper():
+                self.faults.warn(f"the {kind} name '{name.text}' should begin with a lower-case letter", name.place)
+        for _, token, _ in (step for postfix in expressions for step in postfix):
+            if token.kind == "number" and token.text.endswith("."):
+                self.faults.warn(f"the number '{token.text[:40]}' has no digits after its point", token.place)
 
     def _warn_of_unused(self) -> None:
         used = list(dict.fromkeys(name for root in self.roots for name in _constants(subterms(root))))

@@ -9,7 +9,6 @@ from itertools import takewhile
 from hydra_passage.languages import infix
 from hydra_passage.languages.infix import Grammar, Postfix
 from hydra_passage.languages.tokens import Cursor, Source, Token, scan
-from hydra_passage.progress import log
 
 DEEPEST_BRACKET = 150
 _PATTERN = re.compile(
@@ -104,8 +103,6 @@ def _tokenize(source: Source) -> Cursor:
                 float(token.text.replace("_", "?") if token.text.isascii() else "")
             except ValueError:
                 raise token.error(f"'{token.text[:40]}' is not a well-formed number, such as 120 or 1.5e-3") from None
-            if token.text.endswith("."):
-                log.warning("%s: the number '%s' has no digits after its point", token.place, token.text[:40])
     return Cursor(tokens)
 
 
@@ -152,11 +149,8 @@ def _defines_a_rate(name: Token, cursor: Cursor) -> bool:
         if activity:
             raise name.error(f"the component name '{name.text}' must begin with an upper-case letter")
         return True
-    numeric = body[first].kind == "number" or body[first].text[0].islower()
-    if numeric and not activity and all(token.text != "." for token in body):
-        log.warning("%s: the rate name '%s' should begin with a lower-case letter", name.place, name.text)
-        return True
-    return False
+    numeric = body[first].kind == "number" or body[first].text[:1].islower()
+    return numeric and not activity and all(token.text != "." for token in body)
 
 
 def _cooperation(cursor: Cursor, depth: int) -> Term:
@@ -191,8 +185,6 @@ def _prefixed(cursor: Cursor, depth: int) -> Term:
     while _at_activity(cursor):
         cursor.take()
         action = cursor.take()
-        if action.text[0].isupper():
-            log.warning("%s: the action name '%s' should begin with a lower-case letter", action.place, action.text)
         cursor.expect(",")
         activities.append((action, infix.parse(cursor, _RATES)))
         cursor.expect(")")

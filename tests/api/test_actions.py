@@ -1,0 +1,192 @@
+"""Passages between actions, against dense algebra on the rates of each action."""
+
+import random
+from dataclasses import replace
+
+import hydra_passage as hp
+import process_algebra
+import pytest
+from hydra_passage.api.query import Query
+from hydra_passage.languages import as_model, restore
+from hydra_passage.model.model import Origin
+from process_algebra import generator_of
+from scipy.linalg import expm
+from scipy.stats import erlang
+from support import CONFIGS
+
+pytestmark = pytest.mark.collective
+TIMES = [0.1, 0.8, 3.0]
+CLIENTS = CONFIGS / "clients.pepa"
+
+
+def read(text, language="pepa"):
+    return restore(Origin("m", language, text), ())
+
+
+def dense_cdf(everything, starting, stopping):
+    """None if the start has no flux in the long run. The matrices hold self-loops too."""
+    limit = expm(generator_of(everything))
+    for _ in range(30):
+        limit = limit @ limit
+        limit /= limit.sum(axis=1, keepdims=True)
+    flux = limit[0] @ starting
+    if flux.sum() < 1e-9:
+        return None
+    running = generator_of(everything) - stopping
+    return [1 - (flux @ expm(running * t)).sum() / flux.sum() for t in TIMES]
+
+
+@pytest.mark.parametrize("lump", [False, True])
+@pytest.mark.parametrize("one_copy", [False, True])
+def test_random_models_and_probes(one_copy, lump):
+    rng, solved = random.Random(3 + one_copy), 0
+    while solved < 30:
+        rules, system = process_algebra.random_model(rng)
+        start, stop = (set(rng.choices("abc", k=rng.choice([1, 1, 2]))) for _ in range(2))
+        try:
+            derived, model = process_algebra.derive(rules, system, 80), read(process_algebra.text_of(rules, system))
+        except (process_algebra.Illegal, hp.InputError):
+            continue
+        if derived is None or not start | stop <= {key[one_copy] for key in derived[1]}:
+            continue
+        states, matrices = derived
+        parts = (sum(m for key, m in matrices.items() if key[one_copy] in names) for names in (start, stop))
+        if (expected := dense_cdf(sum(matrices.values()), *parts)) is None:
+            continue
+        component = f"{process_algebra.leaves(states[0])[0]}::" * one_copy
+        probe = f"{component}({'|'.join(sorted(start))}):start, {'|'.join(sorted(stop))}:stop"
+        found = hp.passage(model, probe=probe, times=TIMES, lump=lump)
+        assert found.cdf(TIMES) == pytest.approx(expected, abs=1e-9), (probe, model.origin.text)
+        solved += 1
+
+
+def test_an_action_that_changes_nothing_both_stops_and_starts():
+    result = hp.passage(read("P = (tick, 3).P; P"), start="tick", stop="tick")
+    assert result.cdf(TIMES) == pytest.approx(erlang.cdf(TIMES, 1, scale=1 / 3), abs=1e-10)
+    assert [result.facts[key] for key in ("states", "transitions", "sources", "targets")] == [1, 0, 1, 1]
+
+
+def test_the_time_between_two_of_an_action_is_one_over_its_throughput():
+    for model, action in ((CLIENTS, "reply"), (CONFIGS / "shop.pnml", "finish"), (CONFIGS / "pump.mod", None)):
+        model = hp.load(model)
+        action = action or next(each.name for each in model.transitions if not each.immediate)
+        throughput = hp.steady(model, f"throughput({action})")["measures"][0]["mean"]
+        assert hp.passage(model, start=action, stop=action).mean() == pytest.approx(1 / throughput, rel=1e-8)
+
+
+def test_one_clients_response_time_obeys_littles_law():
+    waiting, throughput = (
+        row["mean"] for row in hp.steady(CLIENTS, ["Queued + Served", "throughput(reply)"])["measures"]
+    )
+    result = hp.passage(CLIENTS, probe="Client::request:start, reply:stop")
+    assert result.mean() == pytest.approx(waiting / throughput, rel=1e-8)
+    assert (result.facts["states"], result.facts["weighting"]) == (hp.info(CLIENTS)["states"], "entry")
+    assert hp.passage(CLIENTS, start="Client::request", stop="Client::reply").mean() == pytest.approx(result.mean())
+
+
+def test_prism_labels_with_a_synchronisation():
+    text = """ctmc module a x : [0..1]; [go] x=0 -> 2 : (x'=1); [back] x=1 -> 3 : (x'=0); [poll] true -> 1 : true;
+              endmodule module b y : [0..1]; [go] true -> 1 : (y'=1-y); [poll] true -> 4 : true; endmodule"""
+    model = read(text, "prism")
+    assert hp.passage(model, start="go", stop="go").mean() == pytest.approx(1 / 2 + 1 / 3)
+    assert hp.passage(model, start="poll", stop="poll").mean() == pytest.approx(1 / 4)
+    assert hp.passage(model, start="poll", stop="back").mean() == pytest.approx(0.6 / 2 + 1 / 3)
+
+
+def test_a_product_form_gives_the_flux():
+    model = as_model(hp.load(CONFIGS / "tree.toml", customers=3))
+    names = sorted({action.name for action in model.transitions})
+    found, solved = (
+        hp.passage(m, start=names[0], stop=names[-1]) for m in (model, replace(model, log_stationary=None))
+    )
+    assert found.facts["weights_solver"] == "product-form"
+    assert found.cdf(TIMES) == pytest.approx(solved.cdf(TIMES), abs=1e-9)
+
+
+def batches():
+    """One job or two arrive and are taken up at once. The mean time to clear them is their number."""
+    return read(
+        r"""\model{ \statevector{\type{int}{new, held}} \initial{new = 2; held = 0;}
+        \transition{one}{\condition{held == 0} \action{next->new = 1;} \rate{1}}
+        \transition{two}{\condition{held == 0} \action{next->new = 2;} \rate{1}}
+        \transition{take}{\condition{new > 0} \action{next->new = new - 1; next->held = held + 1;} \weight{1}}
+        \transition{clear}{\condition{held > 0} \action{next->held = 0;} \rate{1.0 / held}} }""",
+        "dnamaca",
+    )
+
+
+@pytest.mark.parametrize("lump", [False, True])
+def test_every_immediate_start_counts(lump):
+    assert hp.passage(batches(), start="take", stop="clear", lump=lump).mean() == pytest.approx((1 + 2 + 2) / 3)
+    assert hp.passage(batches(), start="clear", stop="take", lump=lump).mean() == pytest.approx(1 / 2)
+
+
+def test_a_passage_that_can_take_no_time_is_refused():
+    with pytest.raises(hp.InputError, match="time passes between a start and the next stop"):
+        hp.passage(batches(), start="one", stop="take")
+
+
+@pytest.mark.parametrize("lump", [False, True])
+def test_states_may_start_a_passage_that_an_action_stops(lump):
+    model = read("P = (a, 1).Q + (idle, 9).P; Q = (b, 2).R + (c, 2).S; R = (d, 4).P; S = (d, 4).P; P")
+    assert hp.passage(model, source="init", stop="d", lump=lump).mean() == pytest.approx(1 + 1 / 4 + 1 / 4)
+    assert hp.passage(model, source="P || Q", stop="d", lump=lump).mean() == pytest.approx(0.8 + 1 / 2)
+    assert hp.passage(model, start="a", stop="d", exclude="S", lump=lump).reach_probability == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("model", "question"),
+    [
+        (CLIENTS, {"probe": "Client::request:start, reply:stop", "exclude": "Down == 2"}),
+        (CLIENTS, {"start": "reply", "stop": "reply"}),
+        (CLIENTS, {"source": "Down > 0", "stop": "reply"}),
+        (CONFIGS / "shop.pnml", {"start": "redo", "stop": "leave"}),
+    ],
+)
+def test_the_rewritten_model_asks_the_same_with_state_sets(model, question):
+    marked, query = Query(**question).rewritten(hp.load(model))
+    found = hp.passage(marked, source=query.source, exclude=query.exclude, weighting=query.weighting)
+    assert found.cdf(TIMES) == pytest.approx(hp.passage(model, **question).cdf(TIMES), abs=1e-9)
+
+
+def test_a_stored_chain_answers_its_own_probe_and_any_other(shared_path):
+    path, probe = shared_path / "c.h5", "Client::request:start, reply:stop"
+    hp.generate(CLIENTS, path, probe=probe)
+    for stored, direct in (
+        ({}, {"probe": probe}),
+        ({"start": "connect", "stop": "recover"},) * 2,
+        ({"source": "init", "target": "Down == 2"},) * 2,
+        ({"lump": True}, {"probe": probe}),
+    ):
+        assert hp.passage(path, **stored).cdf(TIMES) == pytest.approx(
+            hp.passage(CLIENTS, **direct).cdf(TIMES), abs=1e-9
+        )
+
+
+@pytest.mark.parametrize(
+    ("question", "message"),
+    [
+        ({"start": "reqest", "stop": "reply"}, "--start: the model shows no action 'reqest'; did you mean 'request'?"),
+        ({"probe": "Client::request:start, recover:stop"}, "the copy of Client takes part in no action 'recover'"),
+        ({"probe": "Clint::request:start, reply:stop"}, "no component 'Clint'; did you mean 'Client'?"),
+        ({"probe": "Client::request:start, Server::reply:stop"}, "follows one component"),
+        ({"probe": "request, connect:start, reply:stop"}, "a probe is 'a:start, b:stop'"),
+        ({"probe": "request:start, reply:stop", "stop": "reply"}, "leave out --start and --stop"),
+        ({"start": "request"}, "name them with --stop"),
+        ({"start": "request,", "stop": "reply"}, "name is missing"),
+        ({"start": "request", "stop": "reply", "source": "init"}, "not both"),
+        ({"start": "request", "stop": "reply", "weighting": "uniform"}, "weighted by their flux"),
+    ],
+)
+def test_slips_are_refused(question, message):
+    with pytest.raises(hp.InputError) as caught:
+        hp.passage(CLIENTS, **question)
+    assert message in str(caught.value)
+
+
+@pytest.mark.parametrize("lump", [False, True])
+def test_starts_that_die_out_are_counted_over_the_whole_run(caplog, lump):
+    # From the second start the stop takes 1/2. From the first it takes 1/2, and half the time 1/2 more.
+    model = read("P = (a, 1).Q; Q = (b, 1).Q; P || P")
+    assert hp.passage(model, start="a", stop="b", lump=lump).mean() == pytest.approx((3 / 4 + 1 / 2) / 2)
+    assert "die out" in caplog.text
