@@ -2,7 +2,7 @@
 
 A part's hop takes the longer of its local product and its messages, and then its remote product:
 
-    max(local non-zeros * product, messages * LATENCY + 8 * elements / BANDWIDTH) + (remote non-zeros + sent) * scattered
+    max(local non-zeros * product, messages * LATENCY + bytes / BANDWIDTH) + (remote non-zeros + sent) * scattered
 
 Both costs of a non-zero are measured here, on one core. The slowest part sets the time. The model leaves out ranks that
 compete for a node's memory, parts small enough to stay in cache, and a busy network.

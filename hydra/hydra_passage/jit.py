@@ -9,7 +9,11 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import numba
+from numba import extending
 from numba.core.caching import FunctionCache
+
+# Declares a function that emits LLVM instructions. Its callers leave out the first parameter, the typing context.
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 
 class _SharedCache(FunctionCache):
@@ -28,7 +32,7 @@ class _SharedCache(FunctionCache):
             yield
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
-        imported = (getattr(item, "__wrapped__", None) for item in self._py_func.__globals__.values())
+        imported: Iterator[Any] = (getattr(item, "__wrapped__", None) for item in self._py_func.__globals__.values())
         files = {function.__code__.co_filename for function in imported if hasattr(function, "__code__")}
         stamps = sorted(os.stat(file).st_mtime for file in files if file.startswith(os.path.dirname(__file__)))
         return super()._index_key(sig, codegen), tuple(stamps)
@@ -44,7 +48,8 @@ class _SharedCache(FunctionCache):
 
 
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(**options)(function)
     # Numba raises RuntimeError where no folder at all can be written.
     with suppress(RuntimeError):
         dispatcher._cache = _SharedCache(function)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -40,21 +41,35 @@ def _add_and_dot(a: np.ndarray, addend: np.ndarray, b: np.ndarray, weight: np.nd
 
 
 @reducing_kernel
-def _add_multiple(y: np.ndarray, factor: float, x: np.ndarray) -> None:
-    for i in range(len(y)):
-        y[i] += factor * x[i]
+def _add_and_project(a: np.ndarray, addend: np.ndarray, shadow: np.ndarray, weight: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        if len(addend):
+            a[i] += addend[i]
+        total += (weight[i] if len(weight) else 1.0) * a[i] * shadow[i]
+    return total
 
 
 @reducing_kernel
-def _finish_step(vectors: tuple[np.ndarray, ...], weight: np.ndarray, alpha: float, omega: float) -> tuple:
-    x, r, p, s, shadow = vectors
+def _add_multiple(y: np.ndarray, factor: float, x: np.ndarray, weight: np.ndarray) -> float:
+    """Returns the squared norm of the new y."""
+    norm = 0.0
+    for i in range(len(y)):
+        y[i] += factor * x[i]
+        norm += ((weight[i] if len(weight) else 1.0) * y[i]) ** 2
+    return norm
+
+
+@reducing_kernel
+def _finish_step(vectors: tuple, shadow: np.ndarray, weight: np.ndarray, alpha: float, omega: float) -> tuple:
+    x, r, p, s = vectors
     rho = norm = 0.0
     for i in range(len(x)):
         x[i] += alpha * p[i] + omega * r[i]
         r[i] -= omega * s[i]
-        w = weight[i] if len(weight) else 1.0
-        rho += (w * r[i]) * (w * shadow[i])
-        norm += (w * r[i]) * (w * r[i])
+        weighted = (weight[i] if len(weight) else 1.0) * r[i]
+        rho += weighted * shadow[i]
+        norm += weighted * weighted
     return rho, norm
 
 
@@ -65,25 +80,31 @@ def _new_direction(p: np.ndarray, r: np.ndarray, v: np.ndarray, beta: float, ome
 
 
 def bicgstab(system: System, r: np.ndarray, reduction: float, iterations: int) -> tuple[np.ndarray, int]:
-    """Van der Vorst's method for A x = r, from x = 0. It stops early at a breakdown. Overwrites r."""
-    x, p, v, s, t, shadow = (system.new_vector() for _ in range(6))
-    p[:] = shadow[:] = r
-    rho, norm = system.dots(r, r[:0], shadow)
+    """Van der Vorst's method for A x = r, from x = 0. It stops early at a breakdown. Overwrites r.
+
+    The shadow vector is random. The usual choice, r itself, takes four times the iterations on queueing networks, and
+    often breaks down. Omega is kept away from 0, as Sleijpen and Van der Vorst propose.
+    """
+    team, weight, nothing = system.team, system.weight, r[:0]
+    x, p, v, s, t = (system.new_vector() for _ in range(5))
+    p[:] = r
+    shadow = np.random.default_rng(team.rank).integers(-128, 128, len(r), np.int8) | 1
+    rho, norm = team.sum(_add_and_project(r, nothing, shadow, weight)), system.dots(r, nothing, r)[1]
     goal = norm * reduction**2
     for taken in range(iterations):
         if not norm > goal:
             return x, taken
         system.operator(p, t, v)
-        pivot, _ = system.dots(v, t, shadow)
-        if pivot == 0 or not np.isfinite(alpha := rho / pivot):
+        pivot = team.sum(_add_and_project(v, t, shadow, weight))
+        if pivot == 0 or not math.isfinite(alpha := rho / pivot):
             return x, taken + 1
-        _add_multiple(r, -alpha, v)
+        norm = team.sum(_add_multiple(r, -alpha, v, weight))
         system.operator(r, t, s)
-        along, length = system.dots(s, t, r)
-        omega = along / length if length > 0 else 0.0
+        along, length = map(float, system.dots(s, t, r))
+        omega = math.copysign(max(abs(along) / length, 0.7 * math.sqrt(norm / length)), along) if length > 0 else 0.0
         previous = rho
-        rho, norm = system.team.sum(np.array(_finish_step((x, r, p, s, shadow), system.weight, alpha, omega)))
-        if omega == 0 or rho == 0:
+        rho, norm = map(float, team.sum(np.array(_finish_step((x, r, p, s), shadow, weight, alpha, omega))))
+        if omega == 0 or rho == 0 or previous == 0:
             return x, taken + 1
         _new_direction(p, r, v, (rho / previous) * (alpha / omega), omega)
     return x, iterations
@@ -107,7 +128,7 @@ def gmres(system: System, r: np.ndarray, reduction: float, iterations: int) -> t
         r += t
         for j, direction in enumerate(basis):
             hessenberg[j, k] = system.dots(r, nothing, direction)[0]
-            _add_multiple(r, -hessenberg[j, k], direction)
+            _add_multiple(r, -hessenberg[j, k], direction, nothing)
         hessenberg[k + 1, k] = length = np.sqrt(system.dots(r, nothing, r)[1])
         if not np.isfinite(length):
             break
@@ -115,7 +136,7 @@ def gmres(system: System, r: np.ndarray, reduction: float, iterations: int) -> t
         if np.linalg.norm(hessenberg[:, : k + 1] @ factors - right) <= reduction * right[0]:
             break
     for factor, direction in zip(factors, basis, strict=False):
-        _add_multiple(x, factor, direction)
+        _add_multiple(x, factor, direction, nothing)
     return x, max(1, len(basis))
 
 

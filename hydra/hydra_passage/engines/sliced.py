@@ -20,11 +20,13 @@ from hydra_passage.sparse.rows import Rows
 WHOLE, LOWER, UPPER = range(3)
 # A gather costs about as much as this many runs of a single entry.
 _LEAST_GATHER = 6
+# Runs come in fours, padded with empty ones: the loop then has fewer ends to mispredict.
+_RUNS_A_STEP = 4
 _ROWS_A_BATCH = 1 << 16
 
 
 class Sliced(NamedTuple):
-    """Slice s has the runs, gathers and inner entries from bounds[s] up to bounds[s + 1], in that order.
+    """Slice s has the fours of runs, the gathers and the inner entries from bounds[s] up to bounds[s + 1].
 
     Run k adds table[run_code[k]] * x[run_start[k] + lane] to the lanes in run_mask[k]. A gather has eight columns, and
     eight codes, or eight doubles where there are too many values to code in 16 bits. A triangle lists the entries that
@@ -43,14 +45,21 @@ class Sliced(NamedTuple):
 
 
 @inline_kernel
+def _add_run(total: Any, matrix: Sliced, k: int, x: np.ndarray) -> Any:
+    return lanes.add_run(total, matrix.table[matrix.run_code[k]], x, matrix.run_start[k], matrix.run_mask[k])
+
+
+@inline_kernel
 def slice_product(matrix: Sliced, s: int, x: np.ndarray) -> Any:
     """The product of a slice's runs and gathers with a padded vector."""
-    total = lanes.zeros()
-    for k in range(uint64(matrix.bounds[s, 0]), uint64(matrix.bounds[s + uint64(1), 0])):
-        total = lanes.add_run(total, matrix.table[matrix.run_code[k]], x, matrix.run_start[k], matrix.run_mask[k])
-    for k in range(matrix.bounds[s, 1], matrix.bounds[s + uint64(1), 1]):
-        total = lanes.add_gathered(total, matrix.table, matrix.gather_entries, x, matrix.gather_columns, WIDTH * k)
-    return total
+    total = other = lanes.zeros()
+    for four in range(uint64(matrix.bounds[s, 0]), uint64(matrix.bounds[s + uint64(1), 0])):
+        k = four * uint64(_RUNS_A_STEP)
+        total, other = _add_run(total, matrix, k, x), _add_run(other, matrix, k + uint64(1), x)
+        total, other = _add_run(total, matrix, k + uint64(2), x), _add_run(other, matrix, k + uint64(3), x)
+    for g in range(matrix.bounds[s, 1], matrix.bounds[s + uint64(1), 1]):
+        total = lanes.add_gathered(total, matrix.table, matrix.gather_entries, x, matrix.gather_columns, WIDTH * g)
+    return lanes.add(total, other)
 
 
 @inline_kernel
@@ -115,8 +124,11 @@ def _slice_rows(matrix: tuple, diagonal: np.ndarray, part: int, first: int, last
             else:
                 out.run_start[runs], out.run_code[runs], out.run_mask[runs] = start, code + 1, groups[g, 2]
                 runs += 1
+        while runs % _RUNS_A_STEP:
+            out.run_start[runs], out.run_code[runs], out.run_mask[runs] = out.run_start[runs - 1], 0, 0
+            runs += 1
         gathers += depth
-        out.bounds[s, 0], out.bounds[s, 1], out.bounds[s, 2] = runs, gathers, inner
+        out.bounds[s, 0], out.bounds[s, 1], out.bounds[s, 2] = runs // _RUNS_A_STEP, gathers, inner
 
 
 @inline_kernel
@@ -138,11 +150,13 @@ def sliced(matrix: Rows, part: int = WHOLE, divisor: float = 1.0, diagonal: np.n
     bounds = np.zeros((-(-matrix.count // WIDTH) + 1, 3), np.int64)
     for first in range(0, matrix.count, _ROWS_A_BATCH):
         last = min(first + _ROWS_A_BATCH, matrix.count)
-        room = (matrix.indptr[last] - matrix.indptr[first] + last - first) * WIDTH // _LEAST_GATHER + WIDTH
+        room = (matrix.indptr[last] - matrix.indptr[first] + 2 * (last - first)) * WIDTH // _LEAST_GATHER + WIDTH
         ends = bounds[first // WIDTH + 1 : -(-last // WIDTH) + 1]
         batch = Sliced(ends, table, *(np.empty(room, dtype) for dtype in types))
         _slice_rows((matrix.indptr, matrix.columns, matrix.codes), coded, part, first, last, batch)
-        for kept, array, used in zip(arrays, batch[2:], np.repeat(ends[-1] * (1, WIDTH, 1), (3, 2, 2)), strict=True):
+        for kept, array, used in zip(
+            arrays, batch[2:], np.repeat(ends[-1] * (_RUNS_A_STEP, WIDTH, 1), (3, 2, 2)), strict=True
+        ):
             kept.append(array[:used].copy())
         ends += bounds[first // WIDTH]
     narrow = bounds.astype(np.uint32) if bounds.max() < 2**32 else bounds

@@ -121,7 +121,7 @@ class NativeStepper:
         # The chunks that ghosts feed, until they hold mass.
         self._unfed = np.unique(self._remote.row // _ROWS_A_CHUNK)
         threads = max(1, min(threads, len(inflow.columns) // _LEAST_ENTRIES_A_THREAD))
-        work = self.matrix.bounds[:-1:_SLICES_A_CHUNK] @ np.array([1, WIDTH, 0])
+        work = self.matrix.bounds[:-1:_SLICES_A_CHUNK] @ np.array([2, 3, 0])
         self._cuts = [*np.searchsorted(work, np.arange(threads) * work.max(initial=0) / threads).tolist(), chunks]
         self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
 

@@ -8,9 +8,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types, uint64
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from hydra_passage.jit import bare_kernel, inline_kernel
+from hydra_passage.jit import bare_kernel, inline_kernel, intrinsic
 
 _GREATEST_LOAD = 0.75
 _LOOK_AHEAD = 24

@@ -99,9 +99,9 @@ class _Search:
             arrived = team.alltoall(outgoing) if self.shared else []
             for states in arrived:
                 self.table.add(states, NO_NUMBERS)
-            reports = team.allgather((self.expanded, self.table.count, self.table.count > self._room(), misfit))
-            expanded, found, crowded = (sum(report[k] for report in reports) for k in range(3))
-            misfits = [report[3] for report in reports if report[3] is not None]
+            reports = team.allgather(([self.expanded, self.table.count, self.table.count > self._room()], misfit))
+            expanded, found, crowded = map(sum, zip(*(counts for counts, _ in reports), strict=True))
+            misfits = [misfit for _, misfit in reports if misfit is not None]
             progress.report(found)
             if crowded or (self.most_states is not None and found > self.most_states):
                 self._refuse(found, bool(crowded))

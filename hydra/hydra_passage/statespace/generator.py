@@ -5,6 +5,8 @@ Expanding twice is cheaper than storing the edges of the search and renumbering 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numba import uint32, uint64
 
@@ -64,7 +66,7 @@ def _from_listing(model: Model, listing: Listing, team: Team) -> Chain:
 
 
 @bare_kernel
-def _by_row(moves: Moves, to: np.ndarray, first: int, ends: np.ndarray, place: np.ndarray, out: tuple) -> int:
+def _by_row(moves: Moves, to: np.ndarray, first: int, ends: np.ndarray, place: np.ndarray, out: tuple) -> Any:
     """Groups moves by row, sums the parallel ones and drops self-loops. Returns the number of entries.
 
     `ends` comes as zeros, one more than the rows, and leaves with each row's end. The entry for column c is at

@@ -6,7 +6,7 @@ variables, so their moves combine by exclusive or, and only for the states in wh
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import int64, uint64
@@ -53,7 +53,7 @@ class Machine(NamedTuple):
 
 
 @inline_kernel
-def _emit(machine: Machine, at: int, states: np.ndarray, moves: Moves, first: int) -> int:
+def _emit(machine: Machine, at: int, states: np.ndarray, moves: Moves, first: int) -> Any:
     """Appends one transition's moves, in the order of their states. Returns the new count, or -1 - lane on a fault."""
     code, operands, registers = machine.program
     layout, operand = machine.layout, code[at, 2]

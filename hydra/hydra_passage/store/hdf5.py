@@ -46,7 +46,7 @@ class Damaged(InputError):
 
 
 @bare_kernel
-def _weighted_sum(words: np.ndarray, first: int) -> int:
+def _weighted_sum(words: np.ndarray, first: int) -> Any:
     total = uint64(0)
     for k in range(len(words)):
         mixed = (uint64(words[k]) + uint64(first + k + 1) * uint64(0x9E3779B97F4A7C15)) * uint64(0xD6E8FEB86659FD93)
