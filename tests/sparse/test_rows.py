@@ -19,6 +19,9 @@ def test_a_table_numbers_keys_in_order_of_arrival(words):
     numbers = np.concatenate([table.number(part) for part in np.array_split(keys, 7)])
     assert numbers.tolist() == [known.setdefault(tuple(key), len(known)) for key in keys.tolist()]
     np.testing.assert_array_equal(table.keys[numbers], keys)
+    plain = KeyTable(words, numbered=False)
+    plain.add(keys)
+    np.testing.assert_array_equal(plain.keys, table.keys)
 
 
 @pytest.mark.parametrize(("distinct", "dtype"), [(5, np.uint16), (100_000, np.uint32)])

@@ -12,7 +12,8 @@ from numba.core import cgutils
 from hydra_passage.jit import bare_kernel, inline_kernel, intrinsic
 
 _GREATEST_LOAD = 0.75
-_LOOK_AHEAD = 24
+_LOOK_AHEAD = 32
+_MARK = 1 << 63
 
 
 @intrinsic
@@ -36,59 +37,70 @@ def _mix(h: Any) -> Any:
 
 
 @inline_kernel
-def hash_of(keys: np.ndarray, row: int) -> Any:
-    """A slot comes from the low bits of the hash, and an owning rank from the high bits."""
+def _hash(keys: np.ndarray, row: int, words: int) -> Any:
     h = _mix(keys[row, 0])
-    for word in range(1, keys.shape[1]):
+    for word in range(1, words):
         h = _mix(h + keys[row, word])
     return h
 
 
 @inline_kernel
-def _find(slots: np.ndarray, batch: np.ndarray, row: int, words: int) -> Any:
-    """The slot that holds the key, or the empty one where it belongs. Whole keys are compared."""
-    mask = uint64(len(slots) - 1)
-    slot = hash_of(batch, row) & mask
-    while slots[slot, words] != 0:
-        same = True
-        for word in range(words):
-            same &= slots[slot, word] == batch[row, word]
-        if same:
-            break
-        slot = (slot + uint64(1)) & mask
-    return slot
+def hash_of(keys: np.ndarray, row: int) -> Any:
+    """A slot comes from the low bits of the hash, which leaves the high bits to choose an owning rank."""
+    return _hash(keys, row, keys.shape[1])
+
+
+@inline_kernel
+def _insert(table: tuple, count: int, batch: np.ndarray, numbers: np.ndarray, words: int, width: int) -> int:
+    """A slot has `width` words, and is empty if the last is 0. Whole keys are compared, so no two are ever merged."""
+    slots, keys = table
+    mask, mark = uint64(len(slots) - 1), uint64(_MARK if width == words else 0)
+    for ahead in range(len(batch) + _LOOK_AHEAD):
+        if ahead < len(batch):
+            _prefetch(slots, _hash(batch, ahead, words) & mask)
+        if ahead < _LOOK_AHEAD:
+            continue
+        row = uint64(ahead - _LOOK_AHEAD)
+        slot, last = _hash(batch, row, words) & mask, batch[row, words - 1] | mark
+        while slots[slot, width - 1] != 0:
+            same = slots[slot, words - 1] == last
+            for word in range(words - 1):
+                same &= slots[slot, word] == batch[row, word]
+            if same:
+                break
+            slot = (slot + uint64(1)) & mask
+        else:
+            for word in range(words):
+                slots[slot, word] = keys[uint64(count), word] = batch[row, word]
+            count += 1
+            slots[slot, width - 1] = last if width == words else uint64(count)
+        if width > words and len(numbers):
+            numbers[row] = slots[slot, words] - uint64(1)
+    return count
 
 
 @bare_kernel
 def insert(slots: np.ndarray, keys: np.ndarray, count: int, batch: np.ndarray, numbers: np.ndarray) -> int:
     """Adds the batch, for which there must be room, and returns the new count. Fills `numbers` unless it is empty."""
-    words, mask = batch.shape[1], uint64(len(slots) - 1)
-    for ahead in range(len(batch) + _LOOK_AHEAD):
-        if ahead < len(batch):
-            _prefetch(slots, hash_of(batch, ahead) & mask)
-        row = ahead - _LOOK_AHEAD
-        if row < 0:
-            continue
-        slot = _find(slots, batch, row, 1) if words == 1 else _find(slots, batch, row, words)
-        if slots[slot, words] == 0:
-            for word in range(words):
-                slots[slot, word] = keys[count, word] = batch[row, word]
-            count += 1
-            slots[slot, words] = count
-        if len(numbers):
-            numbers[row] = slots[slot, words] - uint64(1)
-    return count
+    # The commonest shape is spelt out, so that the compiler drops its loops over words.
+    if slots.shape[1] == 1:
+        return _insert((slots, keys), count, batch, numbers, 1, 1)
+    return _insert((slots, keys), count, batch, numbers, batch.shape[1], slots.shape[1])
 
 
 NO_NUMBERS = np.empty(0, np.int64)
 
 
 class KeyTable:
-    """Open addressing. A slot holds a key and its number plus one, so that a probe touches one cache line."""
+    """Open addressing. A slot holds a key and its number plus one, so that a probe touches one cache line.
 
-    def __init__(self, words: int) -> None:
+    A table that is never asked for `number` need not be `numbered`, and takes less memory. Its keys must leave the top
+    bit of their last word clear, since that marks a slot as taken.
+    """
+
+    def __init__(self, words: int, numbered: bool = True) -> None:
         self.count = 0
-        self.slots = np.zeros((0, words + 1), np.uint64)
+        self.slots = np.zeros((0, words + numbered), np.uint64)
         self.store = np.empty((0, words), np.uint64)
         self.reserve(64)
 
@@ -103,7 +115,7 @@ class KeyTable:
             return
         size = 1 << int((self.count + more) / _GREATEST_LOAD).bit_length()
         keys, words = self.keys, self.store.shape[1]
-        self.slots = np.zeros((size, words + 1), np.uint64)
+        self.slots = np.zeros((size, self.slots.shape[1]), np.uint64)
         self.store = np.empty((int(size * _GREATEST_LOAD), words), np.uint64)
         insert(self.slots, self.store, 0, keys, NO_NUMBERS)
 

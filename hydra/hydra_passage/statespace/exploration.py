@@ -12,7 +12,7 @@ from hydra_passage.model.model import Model
 from hydra_passage.model.program import LANES
 from hydra_passage.parallel import Team
 from hydra_passage.resources import memory_limit
-from hydra_passage.sparse.keytable import NO_NUMBERS, KeyTable, hash_of, insert
+from hydra_passage.sparse.keytable import KeyTable, hash_of, insert
 from hydra_passage.sparse.rows import MOST_LOCAL_COLUMNS
 from hydra_passage.statespace.expander import Expander
 from hydra_passage.statespace.packing import extremes, layout_for, pack, repack
@@ -82,7 +82,7 @@ class _Search:
         self.model, self.team, self.most_states = model, team, most_states
         initial = [variable.initial for variable in model.variables]
         self.expander = Expander(model, layout_for(model.variables, initial, initial))
-        self.table = KeyTable(self.expander.layout.words)
+        self.table = KeyTable(self.expander.layout.words, numbered=False)
         self.expanded = 0
         # Successors that did not fit a layout. They may not be stored yet when the next one is chosen.
         self.misfits: list[np.ndarray] = []
@@ -98,7 +98,7 @@ class _Search:
                 misfit, outgoing = self._expand_shared() if self.shared else (self._expand_alone(), [])
             arrived = team.alltoall(outgoing) if self.shared else []
             for states in arrived:
-                self.table.add(states, NO_NUMBERS)
+                self.table.add(states)
             reports = team.allgather(([self.expanded, self.table.count, self.table.count > self._room()], misfit))
             expanded, found, crowded = map(sum, zip(*(counts for counts, _ in reports), strict=True))
             misfits = [misfit for _, misfit in reports if misfit is not None]
@@ -151,7 +151,7 @@ class _Search:
             least, greatest = np.min([least, *self.misfits], axis=0), np.max([greatest, *self.misfits], axis=0)
             self.expander.use(layout_for(self.model.variables, least, greatest))
             states = repack(states, old, self.expander.layout)
-        self.table = KeyTable(states.shape[1])
+        self.table = KeyTable(states.shape[1], numbered=False)
         done, waiting = states[: self.expanded], states[self.expanded :]
         for part in (done, waiting):
             self.expanded = self.table.count

@@ -114,9 +114,12 @@ def _renumber_ghosts(columns: np.ndarray, count: int, new: np.ndarray) -> None:
 def _rates(team: Team, states: np.ndarray, expander: Expander, resolve: Resolver) -> Rows:
     n = len(states)
     book, elsewhere = Codebook(), KeyTable(states.shape[1])
-    indptr, columns, codes = np.zeros(n + 1, np.int64), np.empty(0, np.int32), np.empty(0, np.uint16)
-    near = np.zeros(len(expander.machine.program.code) + 1, np.int64)
+    indptr, near = np.zeros(n + 1, np.int64), np.zeros(len(expander.machine.program.code) + 1, np.int64)
     with team.together():
+        # Room that is never written costs nothing, so a generous guess from a sample mostly saves growing the arrays.
+        sample = states[np.random.default_rng(0).integers(n or 1, size=min(n, _BATCH // 8))]
+        room = int(1.15 * n * len(resolve(expander(sample)).row) / max(len(sample), 1))
+        columns, codes = np.empty(room, np.int32), np.empty(room, np.uint16)
         for first in range(0, n, _BATCH):
             last, begin = min(first + _BATCH, n), indptr[first]
             moves = resolve(expander(states[first:last]))

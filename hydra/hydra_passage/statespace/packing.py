@@ -11,6 +11,8 @@ from numba import int64, uint64
 from hydra_passage.jit import bare_kernel, inline_kernel
 from hydra_passage.model.model import Variable
 
+# The hash table takes the top bit.
+_BITS_A_WORD = 63
 _BATCH = 1 << 16
 
 
@@ -34,12 +36,12 @@ def layout_for(variables: Sequence[Variable], least: Sequence[int], greatest: Se
     bits = [max(1, (int(value) - start).bit_length()) for value, start in zip(greatest, starts, strict=True)]
     words: list[list[int]] = [[]]
     for v in range(len(variables)):
-        if sum(bits[other] for other in words[-1]) + bits[v] > 64:
+        if sum(bits[other] for other in words[-1]) + bits[v] > _BITS_A_WORD:
             words.append([])
         words[-1].append(v)
     fields = []
     for word, members in enumerate(words):
-        for _ in range(64 - sum(bits[v] for v in members)):
+        for _ in range(_BITS_A_WORD - sum(bits[v] for v in members)):
             growing = [v for v in members if bits[v] < (variables[v].high - variables[v].low).bit_length()]
             if growing:
                 bits[min(growing, key=bits.__getitem__)] += 1
