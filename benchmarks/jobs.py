@@ -36,28 +36,25 @@ def generation(path, constants, repeats):
     return {"states": build(), "seconds": fastest(build, repeats)}
 
 
-def storm(path, constants, formula=None, repeats=1, environment=None):
+def storm(path, constants, formula=None, repeats=1):
     """Builds the whole chain, and checks one formula from the initial state."""
     import stormpy
 
     def build():
         program = stormpy.parse_prism_program(path, prism_compatibility=True)
         settings = ",".join(f"{name}={value}" for name, value in constants.items())
-        program = program.define_constants(stormpy.parse_constants_string(program.expression_manager, settings))
+        program = stormpy.instantiate_constants(program, settings)[0] if settings else program
         return program, stormpy.build_model(program)
 
     earlier = [timed(build)[0] for _ in range(repeats - 1)]
     seconds, (program, model) = timed(build)
     result = {"states": model.nr_states, "build": min([seconds, *earlier]), "version": stormpy.__version__}
     if formula is not None:
-        (question,) = stormpy.parse_properties_for_prism_program(formula, program)
-        settings = stormpy.Environment()
-        if environment is not None:
-            settings.solver_environment.set_linear_equation_solver_type(
-                getattr(stormpy.EquationSolverType, environment)
-            )
-        seconds, values = timed(lambda: stormpy.model_checking(model, question, True, environment=settings))
-        result |= {"check": seconds, "value": values.at(model.initial_states[0])}
+        (question,) = stormpy.parse_properties(formula, program)
+        # A plain environment is much quicker than stormpy's default, which asks for sound methods.
+        plain = stormpy.environments.Environment()
+        seconds, values = timed(lambda: stormpy.model_checking(model, question, environment=plain))
+        result |= {"check": seconds, "value": values.get_value(model.initial_states[0])}
     return {**result, "peak_mb": peak_memory() / 2**20}
 
 

@@ -5,7 +5,7 @@ import os
 import pytest
 from support import ROOT, launch
 
-FOLDERS = ["sparse", "statespace", "engines", "markov", "store", "api", "languages"]
+FOLDERS = ["sparse", "statespace", "engines", "markov", "store", "api", "languages", "semimarkov", "simulation"]
 
 
 def run_on(ranks, selection, folders=FOLDERS, **environment):

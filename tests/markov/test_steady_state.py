@@ -86,6 +86,12 @@ def test_large_weakly_joined_blocks_get_the_right_split(team, engine, weak):
     assert method == "krylov" and np.abs(p - expected / expected.sum()).sum() < 1e-9
 
 
+def test_thousands_of_weakly_joined_blocks_get_the_right_split(team):
+    slow, p = side_by_side(*(queue(6, load) for load in (0.3, 0.5, 0.9, 1.2, 2.0)))
+    rates, expected = side_by_side((slow * 1e-10, p), queue(3, 0.7))
+    np.testing.assert_allclose(solved(team, rates)[0], expected, rtol=1e-7)
+
+
 def two_wells():
     """Every rate is of order one, yet the chain crosses the middle about once in 1e19 steps."""
     up, down = np.r_[np.ones(40), np.full(40, 3.0)], np.r_[np.full(40, 3.0), np.full(40, 1.02)]

@@ -1,26 +1,28 @@
 """Nearly decomposable chains: blocks of states that are joined only by very small rates.
 
 No residual can tell how the mass is split among such blocks. Iteration finds the shape within each block, and
-elimination on the small chain between the blocks finds the split (Koury, McAllister and Stewart).
+the steady state of the smaller chain between the blocks finds the split (Koury, McAllister and Stewart).
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import coo_array
 
-from hydra_passage.markov.elimination import plan_elimination
-from hydra_passage.markov.equations import MOST_WORK
 from hydra_passage.markov.refinement import NoConvergence, Refinement
 from hydra_passage.sparse.graph import closed_classes, spread
-from hydra_passage.sparse.rows import Rows
+from hydra_passage.sparse.rows import Rows, even_offsets, from_block
 from hydra_passage.sparse.transpose import transposed
 
 # A rate is weak if it is less than this share of its state's exit rate.
 _WEAK = 1e-6
 _MOST_ROUNDS = 100
+
+# The steady state of some rates, from a start distribution, with relative accuracy on a mask.
+Steady = Callable[[Rows, np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Blocks:
     into: np.ndarray
     rate: np.ndarray
 
-    def settle(self, x: np.ndarray, refinement: Refinement) -> None:
+    def settle(self, x: np.ndarray, refinement: Refinement, steady: Steady) -> None:
         """Alternates the two steps, in place, until the split no longer changes."""
         team = refinement.team
         border = np.zeros(len(x), bool)
@@ -44,10 +46,12 @@ class Blocks:
             mass = np.maximum(team.sum(np.bincount(self.member, x, self.count)), 1e-300)
             origin = self.member[self.row]
             flows = coo_array((x[self.row] / mass[origin] * self.rate, (origin, self.into)), (self.count, self.count))
-            plan = plan_elimination(team.sum(flows.tocsr()), MOST_WORK)
-            if plan is None:
-                break
-            factor = plan.factor(np.zeros(self.count)).stationary() / mass
+            first, last = even_offsets(team, self.count)[team.rank : team.rank + 2]
+            between = from_block(team, team.sum(flows.tocsr())[first:last])
+            factor = (
+                between.whole_vector(steady(between, between.own_part(mass), between.own_part(mass == mass.min())))
+                / mass
+            )
             before = x.copy()
             x *= factor[self.member]
             refinement.normalise(x)

@@ -58,7 +58,7 @@ class Equations:
     ) -> None:
         self.team, self.offsets, self.size = inflow.team, inflow.offsets, inflow.size
         self.exit_rates, self.leak, self.hints = exit_rates, leak, hints
-        self._engine, self._entries = engine, inflow.entries()
+        self.engine, self._entries = engine, inflow.entries()
         self._inflow: Rows | None = inflow
         self._plans: dict[float, Elimination | None] = {}
         self._failed: dict[str, str] = {}
@@ -102,7 +102,7 @@ class Equations:
     @cached_property
     def balance(self) -> Balance:
         assert self._inflow is not None
-        balance = self._engine.balance(self._inflow, self.exit_rates)
+        balance = self.engine.balance(self._inflow, self.exit_rates)
         if self._entries > _MOST_ENTRIES:
             self._inflow = None
         return balance

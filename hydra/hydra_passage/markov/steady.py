@@ -92,13 +92,16 @@ def _stationary(
 ) -> Solution:
     """The steady state of each class, for a chain with no transient and no absorbing states."""
 
+    def between_blocks(rates: Rows, start: np.ndarray, rare: np.ndarray) -> np.ndarray:
+        return steady_state(rates, start, equations.engine, SolverHints(), [rare]).x
+
     def iterate(refinement: Refinement) -> np.ndarray:
         refinement.normalise = classes.normalise
         x = np.ones(rates.count)
         classes.normalise(x)
         blocks = weak_blocks(rates, equations.exit_rates, classes.count)
         if blocks is not None:
-            blocks.settle(x, refinement)
+            blocks.settle(x, refinement, between_blocks)
         else:
             refinement.solve(x, keeper)
             _check_it_returns(x, refinement, classes)
