@@ -4,6 +4,7 @@ import random
 from dataclasses import replace
 
 import hydra_passage as hp
+import numpy as np
 import process_algebra
 import pytest
 from hydra_passage.api.query import Query
@@ -121,9 +122,36 @@ def test_every_immediate_start_counts(lump):
     assert hp.passage(batches(), start="clear", stop="take", lump=lump).mean() == pytest.approx(1 / 2)
 
 
-def test_a_passage_that_can_take_no_time_is_refused():
-    with pytest.raises(hp.InputError, match="time passes between a start and the next stop"):
+ONE_PLACE_TO_WAIT = r"""\model{ \statevector{\type{int}{waiting, busy}} \initial{waiting = 0; busy = 0;}
+    \transition{arrive}{\condition{!waiting} \action{next->waiting = 1;} \rate{1}}
+    \transition{begin}{\condition{waiting && !busy} \action{next->waiting = 0; next->busy = 1;} \weight{1}}
+    \transition{end}{\condition{busy} \action{next->busy = 0;} \rate{3}} }"""
+
+
+@pytest.mark.parametrize("options", [{}, {"lump": True}, {"method": "euler"}])
+def test_a_stop_that_follows_at_once_gives_an_atom_at_zero(options):
+    # Three in four of the customers who get in find the server idle, and the others wait for one service.
+    wait = hp.passage(read(ONE_PLACE_TO_WAIT, "dnamaca"), start="arrive", stop="begin", quantiles=[0.9], **options)
+    assert wait.facts["instant_probability"] == pytest.approx(0.75)
+    assert wait.sf([0, 1]) == pytest.approx([0.25, 0.25 * np.exp(-3)], abs=1e-8)
+    assert [*wait.ppf([0.5, 0.9]), wait.mean()] == pytest.approx([0, np.log(2.5) / 3, 1 / 12])
+
+
+def test_several_passages_may_take_no_time_in_one_step():
+    # Of the three times between two takes that a batch of one and a batch of two bring, one is zero.
+    between = hp.passage(batches(), start="take", stop="take")
+    assert [between.cdf(0), between.mean()] == pytest.approx([1 / 3, (1.5 + 2.5) / 3])
+
+
+def test_a_passage_that_never_takes_time_is_refused():
+    with pytest.raises(hp.InputError, match="takes no time"):
         hp.passage(batches(), start="one", stop="take")
+
+
+def test_the_rewritten_model_refuses_what_its_state_sets_cannot_say():
+    marked, _ = Query(start="arrive", stop="begin").rewritten(read(ONE_PLACE_TO_WAIT, "dnamaca"))
+    with pytest.raises(hp.InputError, match="time passes between a start and the next stop"):
+        hp.info(marked)
 
 
 @pytest.mark.parametrize("lump", [False, True])

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
@@ -16,6 +18,8 @@ from hydra_passage.model import probes
 from hydra_passage.model.model import Model
 from hydra_passage.model.probes import Probe
 from hydra_passage.progress import log
+from hydra_passage.results.atom import WithAtom
+from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.sparse.graph import closed_classes
 from hydra_passage.sparse.halo import Halo
 from hydra_passage.sparse.transpose import transposed
@@ -23,6 +27,24 @@ from hydra_passage.statespace import Chain, generate
 
 if TYPE_CHECKING:
     from hydra_passage.api.lumping import LumpedPassage
+
+Solver = TypeVar("Solver", bound=Callable[..., PassageTime])
+
+
+def with_instant_passages(solve: Solver) -> Solver:
+    """Lets `passage` add the passages that took no time to the law of the others, which is what the solvers find."""
+
+    @functools.wraps(solve)
+    def solve_all(model: Any, **options: Any) -> PassageTime:
+        result = solve(model, **options)
+        if atom := result.facts.get("instant_probability"):
+            result = WithAtom(result, atom)
+            if options.get("quantiles") is not None:
+                result.ppf(options["quantiles"])
+                result.curves(result.grid())
+        return result
+
+    return cast(Solver, solve_all)
 
 
 def observed(model: Model, probe: Probe) -> Model:
@@ -50,6 +72,7 @@ class MarkedChain:
         with run.timed("generate"):
             self.chain = chain = generate(probes.marked(model, probe), team, run.max_states)
         self.starts = chain.evaluate(probes.starts(model), "the probe", dtype=np.int16)
+        self.instant = chain.evaluate(probes.instant(model), "the probe", dtype=np.int16)
         self.stopped = chain.where(probes.stopped(model), "the probe")
 
         own = len(model.variables)
@@ -83,25 +106,31 @@ class MarkedChain:
         found[self._halo.shared[self._halo.push(here)]] = True
         return found
 
-    def start_flux(self, lumped: LumpedPassage | None) -> Solution:
-        """The share of all starts that leads to each marked state.
+    def start_flux(self, lumped: LumpedPassage | None) -> tuple[Solution, float]:
+        """Where the passages that take time begin, as a distribution on the marked states, and the share of the others.
 
         It takes one step of the marked chain from the long run of a smaller one: the plain chain, or a lumped one.
         """
         run, plain, rates, begun = self._run, self._plain, self.chain.rates, self.starts > 0
-        if plain.count(self.originals(begun)) == 1:
-            return Solution(begun / plain.count(begun), "none")
-        starting = rates.times(self.starts.astype(float))
+        if plain.count(self.originals(begun)) == 1 and not plain.count(self.instant):
+            return Solution(begun / plain.count(begun), "none"), 0.0
+        starting, ending = (rates.times(counts.astype(float)) for counts in (self.starts, self.instant))
+        focus = starting + ending > 0
         if lumped is not None and plain.model.log_stationary is None:
-            fine = lumped.finer([self.starts, starting])
-            time = _time_spent(run, fine.chain(self.chain), fine.picked(starting > 0))
-            flux = rates.left_times(fine.placed(time.x)) * self.starts
+            fine = lumped.finer([self.starts, starting, ending])
+            time = _time_spent(run, fine.chain(self.chain), fine.picked(focus))
+            x = fine.placed(time.x)
         else:
-            time = _time_spent(run, plain, self.originals(starting > 0))
-            flux = rates.left_times(self.on_one_copy(time.x)) * self.starts
-        if not (total := run.team.sum(flux.sum())) > 1e-280:
+            time = _time_spent(run, plain, self.originals(focus))
+            x = self.on_one_copy(time.x)
+        flux = rates.left_times(x) * self.starts
+        total, at_once = map(float, run.team.sum(np.array([flux.sum(), (x * ending).sum()])))
+        if at_once and at_once + total == at_once:
+            cause = "the passage takes no time, since an immediate stop follows every start at once"
+            raise run.team.failing(InputError(cause, Place("--stop")))
+        if not total > 1e-280:
             raise run.team.failing(RunError("the start actions are too rare for their flux to be computed"))
-        return replace(time, x=flux / total)
+        return replace(time, x=flux / total), at_once / (at_once + total)
 
 
 def _time_spent(run: Run, chain: Chain, focus: np.ndarray) -> Solution:

@@ -9,6 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hydra_passage.api.actions import with_instant_passages
 from hydra_passage.api.loading import is_stored, loaded, model_of
 from hydra_passage.api.query import Query, States, build_passage
 from hydra_passage.api.run import Run, RunOptions, model_facts
@@ -26,6 +27,7 @@ METHODS = ("auto", "uniformization", "euler", "laguerre")
 
 
 @truncating
+@with_instant_passages
 def passage(
     model: Any,
     *,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hydra_passage.api.actions import MarkedChain, observed
+from hydra_passage.api.automata import with_product_form
 from hydra_passage.api.run import Run, size_facts
 from hydra_passage.errors import InputError, Place, one_of
 from hydra_passage.markov.absorbing import Passage, absorbing
@@ -93,7 +94,7 @@ class Query:
         if any(not isinstance(states, str | None) for states in (self.source, self.exclude)):
             raise InputError("this method needs the state sets of a passage between actions as conditions")
         query = replace(self, start=None, stop=None, weighting="embedded" if probe.start else self.weighting)
-        return replace(probes.marked(model, probe, most_starts=1), passage=asked), query
+        return replace(probes.marked(model, probe, counting=False), passage=asked), query
 
     def _observed(self, model: Model, probe: Probe) -> Model:
         if probe.component and any(not isinstance(states, str | None) for states in (self.source, self.exclude)):
@@ -188,7 +189,10 @@ def build_passage(run: Run, chain: Chain, query: Query) -> tuple[Passage, np.nda
                 chain = generate(observed(chain.model, probe), run.team, run.max_states)
         marked = MarkedChain(run, chain, probe)
         targets, excluded = marked.stopped, marked.on_every_copy(query.mask(chain, "exclude"))
-        for role, names, mask in (("start", probe.start, marked.starts), ("stop", probe.stop, targets)):
+        for role, names, mask in (
+            ("start", probe.start, marked.starts + marked.instant),
+            ("stop", probe.stop, targets),
+        ):
             if names and not chain.count(mask):
                 cause = f"{' or '.join(map(repr, sorted(names)))} never happens in a reachable state"
                 raise run.team.failing(InputError(cause, Place(f"--{role}")))
@@ -197,7 +201,8 @@ def build_passage(run: Run, chain: Chain, query: Query) -> tuple[Passage, np.nda
         begun = marked.starts > 0 if probe.start else marked.on_one_copy(sources)
         lumped = _lumped(run, query, marked.chain, begun, targets, excluded)
         if probe.start:
-            start, weighting = marked.start_flux(lumped), "entry"
+            (start, atom), weighting = marked.start_flux(lumped), "entry"
+            facts |= {"instant_probability": atom} if atom else {}
         else:
             start, weighting = _state_weights(run, chain, query, sources, None)
             start = replace(start, x=marked.on_one_copy(start.x))
@@ -240,4 +245,6 @@ def _state_weights(
     with run.timed("weights"):
         if lumped is not None:
             return lumped.weights(sources, query.weighting), weighting
+        if weighting != "uniform" and chain.count(sources) > 1:
+            chain = with_product_form(chain)
         return source_weights(chain, sources, query.weighting, run.engine, run.keeper), weighting

@@ -1,8 +1,9 @@
 """A passage between actions, as a passage between the states of a model that marks what its latest step did.
 
-A step is one timed firing with the immediate firings that follow it. Three more variables count the starts in the
-latest step, say whether it held a stop, and flip so that no marked step is a self-loop. The flux into a marked state
-is then the flux of its actions. A firing that both starts and stops ends the running passages and begins a new one.
+A step is one timed firing with the immediate firings that follow it. Four more variables count the passages that the
+latest step leaves running, say whether it held a stop, flip so that no marked step is a self-loop, and count the
+passages that took no time. The flux into a marked state is then the flux of its actions. A firing that both starts and
+stops ends the running passages and begins a new one.
 """
 
 from __future__ import annotations
@@ -77,7 +78,7 @@ class Probe:
 
 
 def starts(model: Model) -> Expr:
-    """In the marked form of `model`, the number of starts in the latest step."""
+    """In the marked form of `model`, the number of starts in the latest step that no stop has followed."""
     return var(len(model.variables))
 
 
@@ -86,50 +87,55 @@ def stopped(model: Model) -> Expr:
     return var(len(model.variables) + 1)
 
 
-def marked(model: Model, probe: Probe, most_starts: int = MOST_STARTS) -> Model:
-    """The model with the three marks as its last variables. A step may hold up to `most_starts` starts."""
-    first = len(model.variables)
-    begun, ended, flip = (var(first + offset) for offset in range(3))
+def instant(model: Model) -> Expr:
+    """In the marked form of `model`, the number of passages that both began and ended in the latest step."""
+    return var(len(model.variables) + 3)
+
+
+def marked(model: Model, probe: Probe, counting: bool = True) -> Model:
+    """The model with the marks as its last variables.
+
+    Without `counting`, an invariant requires that a step holds at most one start, and no stop after it.
+    """
     immediate = any(action.immediate for action in model.transitions)
+    begun, ended, flip, over = starts(model), stopped(model), var(len(model.variables) + 2), instant(model)
     # A timed step that may come back to the marked state that it leaves must flip.
-    flipped = all_of([apply("or", begun, ended), apply("eq", flip, 0)])
-    flips, running = False, apply("ne", flip, _UNBEGUN)
-    actions, invariants = [], list(model.invariants)
+    flipped, running = all_of([apply("or", begun, ended), apply("eq", flip, 0)]), apply("ne", flip, _UNBEGUN)
+    changes: list[dict[Expr, Expr]] = []
     for action in model.transitions:
         start, stop = (ONE if action.name in names else ZERO for names in (probe.start, probe.stop))
-        marks: dict[int, Expr] = {}
         if not action.immediate:
             must_flip = immediate or (ONE in (start, stop) and _may_stay(action))
-            marks, flips = (
-                {first: start, first + 1: stop, first + 2: flipped if must_flip else ZERO},
-                flips or must_flip,
-            )
-        elif start is ONE:
-            marks[first] = apply("add", begun, running)
-        if action.immediate and stop is ONE:
-            # 2 says that the stop came after a start.
-            marks[first + 1] = apply("select", begun, 2, running)
-        actions.append((action, marks))
-    if immediate:
-        place = Place(model.origin.name)
-        often = "two starts" if most_starts == 1 else f"{most_starts + 1:,} starts in a row"
-        invariants += [
-            Invariant(apply("lt", ended, 2), "that time passes between a start and the next stop", place),
-            Invariant(apply("le", begun, most_starts), f"that time passes between {often}", place),
-        ]
-    variables = (
-        Variable("probe.starts", 0, most_starts + 1 if immediate else 1, 0),
-        Variable("probe.stopped", 0, 1 + immediate, 0),
-        Variable("probe.flip", 0, 1 + immediate, _UNBEGUN * immediate),
+            changes.append({begun: start, ended: stop, flip: flipped if must_flip else ZERO, over: ZERO})
+        elif stop is ONE:
+            changes.append({begun: apply("and", start, running), ended: running, over: apply("add", over, begun)})
+        else:
+            changes.append({begun: apply("add", begun, running)} if start is ONE else {})
+    # A mark that stays 0 need not be updated.
+    used = {mark for change in changes for mark, value in change.items() if value is not ZERO}
+    actions = (
+        _also(action, [(int(mark.value), value) for mark, value in change.items() if mark in used])
+        for action, change in zip(model.transitions, changes, strict=True)
     )
-    kept = range(first, first + 2 + flips)
+    limits = {f"that time passes within {MOST_STARTS:,} starts": apply("le", apply("add", begun, over), MOST_STARTS)}
+    if not counting:
+        limits = {
+            "of this method, that time passes between a start and the next stop,": apply("eq", over, 0),
+            "of this method, that time passes between two starts,": apply("le", begun, 1),
+        }
+    invariants = tuple(Invariant(limit, text, Place(model.origin.name)) for text, limit in limits.items() if immediate)
+    most = MOST_STARTS + 1 if immediate else 1
+    marks = (
+        Variable("probe.starts", 0, most, 0),
+        Variable("probe.stopped", 0, 1, 0),
+        Variable("probe.flip", 0, 1 + immediate, _UNBEGUN * immediate),
+        Variable("probe.instant", 0, most, 0),
+    )
     return replace(
         model,
-        variables=model.variables + variables,
-        transitions=tuple(
-            _also(action, [pair for pair in marks.items() if pair[0] in kept]) for action, marks in actions
-        ),
-        invariants=tuple(invariants),
+        variables=model.variables + marks,
+        transitions=tuple(actions),
+        invariants=model.invariants + invariants,
         log_stationary=None,
     )
 
