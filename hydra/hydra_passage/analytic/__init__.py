@@ -9,9 +9,11 @@ from hydra_passage.analytic.feedback import FeedbackTime
 from hydra_passage.analytic.g_queue import g_queue_time
 from hydra_passage.analytic.mg1 import mg1_time
 from hydra_passage.analytic.networks import NoClosedForm, network_time
+from hydra_passage.analytic.tandems import erlang_tandem_time, g_tandem_time
 from hydra_passage.errors import Place
 from hydra_passage.model.network import Network
 from hydra_passage.model.queues import MG1, FeedbackQueue, GQueue
+from hydra_passage.model.tandems import ErlangTandem, GTandem
 from hydra_passage.results.passage_time import PassageTime
 
 __all__ = ["NoClosedForm", "exact"]
@@ -21,6 +23,8 @@ FORMULAS: dict[type, Callable[[Any], PassageTime]] = {
     MG1: mg1_time,
     GQueue: g_queue_time,
     FeedbackQueue: FeedbackTime,
+    ErlangTandem: erlang_tandem_time,
+    GTandem: g_tandem_time,
 }
 
 

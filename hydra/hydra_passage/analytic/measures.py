@@ -99,7 +99,7 @@ class ProductForm:
 
     def mean(self, expr: Expr, place: Place | None = None) -> float:
         """The long-run mean of an expression, which for a condition is its probability."""
-        return math.fsum(factor * self._term_mean(term, place) for factor, term in _terms(expr))
+        return math.fsum(factor * self._term_mean(term, place) for factor, term in terms_of(expr))
 
     def _term_mean(self, term: Expr, place: Place | None) -> float:
         if term.op == "var":
@@ -163,7 +163,7 @@ class ProductForm:
         return InputError(f"the measure has no value in state ({shown}): {cause}", place)
 
 
-def _terms(expr: Expr) -> Iterator[tuple[float, Expr]]:
+def terms_of(expr: Expr) -> Iterator[tuple[float, Expr]]:
     """The expression as a weighted sum, whose terms each need the joint law of fewer nodes."""
     waiting = [(1.0, expr)]
     while waiting:
@@ -197,6 +197,13 @@ def _groups(term: Expr) -> list[Group]:
     if len(set(nodes)) < len(nodes):
         return [(index,) for index in sorted(set(nodes))]
     return sorted(tuple(sorted(group)) for group in read)
+
+
+def values_on(expr: Expr, states: np.ndarray) -> np.ndarray:
+    """The value in each state, one a row. It is NaN where there is none."""
+    variables, out = states.shape[1], np.empty(len(states))
+    _evaluate(program_for([expr], variables), variables, np.arange(variables), np.ascontiguousarray(states, float), out)
+    return out
 
 
 @bare_kernel

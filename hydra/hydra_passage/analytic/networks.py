@@ -26,7 +26,7 @@ class NoClosedForm(InputError):
 
 
 def network_time(network: Network) -> PassageTime:
-    paths = list(_paths(network)) if network.path is None else [(1.0, network.path)]
+    paths = list(passage_paths(network)) if network.path is None else [(1.0, network.path)]
     complete = [(chance, path) for chance, path in paths if path]
     for _, path in complete:
         _require_overtake_free(network, path)
@@ -43,7 +43,7 @@ def _refusal(network: Network, node: int, cause: str) -> NoClosedForm:
     return NoClosedForm(f"no closed form: {cause}; `hydra passage` computes this time", network.nodes[node].place)
 
 
-def _paths(network: Network) -> Iterator[tuple[float, Path]]:
+def passage_paths(network: Network) -> Iterator[tuple[float, Path]]:
     """Each path of the passage with its probability. An empty one stands for never reaching the end."""
     waiting: list[tuple[float, Path]] = [(1.0, (network.start,))]
     for _ in range(MOST_PATHS):

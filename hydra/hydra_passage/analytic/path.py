@@ -136,8 +136,12 @@ class PathTime(PassageTime):
         return raw_moment(self._expand(1.0, order + 1, [np.ones(len(self._rates)), 0 * self._rates, 1 / self._rates]))
 
     def _lst(self, s: np.ndarray) -> np.ndarray:
+        return self.joint_lst(s[None, :])
+
+    def joint_lst(self, s: np.ndarray) -> np.ndarray:
+        """The joint transform of the times at the servers, with one row of points for each or one for all."""
         services = self._rates[:, None] / (self._rates[:, None] + s)
-        laws = np.ones((len(services) + 1, len(s)), complex)
+        laws = np.ones((len(services) + 1, s.shape[1]), complex)
         for busy, idle in zip(self._busy.T, self._idle.T, strict=True):
             for server, service in enumerate(services):
                 laws[server + 1] = busy[server] * service * laws[server + 1] + idle[server] * laws[server]

@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from hydra_passage import languages
+from hydra_passage.api.automata import joint_model
 from hydra_passage.errors import InputError, Place
+from hydra_passage.model.automata import Automata
 from hydra_passage.model.model import Model
 from hydra_passage.parallel import Team
 
@@ -46,4 +48,6 @@ def is_stored(model: Any) -> bool:
 
 
 def model_of(model: Any) -> Model:
+    if isinstance(model, Automata):
+        return joint_model(model)
     return model.model if is_stored(model) else languages.as_model(model)

@@ -19,6 +19,7 @@ from hydra_passage.model.firing import firing_rates
 from hydra_passage.model.model import Measure, Model, SolverHints
 from hydra_passage.model.network import Network
 from hydra_passage.model.queues import MG1, FeedbackQueue, GQueue
+from hydra_passage.model.tandems import ErlangTandem, GTandem
 from hydra_passage.statespace import Chain
 
 ESTIMATORS = ("mean", "variance", "stddev", "distribution")
@@ -45,8 +46,9 @@ def system_of(model: Any) -> Model:
 
         described = toml.read(model.model.origin)
     is_open = isinstance(described, Network) and described.customers is None
-    if is_open or isinstance(described, MG1 | GQueue | FeedbackQueue):
+    if is_open or isinstance(described, MG1 | GQueue | FeedbackQueue | ErlangTandem | GTandem):
         means = ", and steady with no --estimator, --solver or --distribution" * is_open
+        means += ", and product-form" * isinstance(described, ErlangTandem | GTandem)
         cause = f"the chain of an open queue ends with one customer's passage; this file takes passage and exact{means}"
         raise InputError(cause, Place(described.origin.name))
     return model_of(model)

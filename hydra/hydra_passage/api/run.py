@@ -18,7 +18,7 @@ from hydra_passage.engines import engine_named
 from hydra_passage.errors import InputError, RunError, one_of, suggestion
 from hydra_passage.markov.keeper import NO_KEEPER, Keeper
 from hydra_passage.model.model import Model, Origin
-from hydra_passage.parallel import team_of
+from hydra_passage.parallel import Team, team_of
 from hydra_passage.resources import peak_memory
 from hydra_passage.sparse.rows import Rows
 from hydra_passage.statespace import Chain, generate
@@ -72,6 +72,11 @@ class Run:
         with self.team.together():
             self.engine = engine_named(options.get("engine", "native"), self.threads)
         self.checkpoint: Checkpoint | None = None
+
+    @classmethod
+    def alone(cls) -> Run:
+        """A run of this rank by itself, even under a launcher."""
+        return cls(comm=Team())
 
     @property
     def keeper(self) -> Keeper:

@@ -66,7 +66,7 @@ def simulate(
         _check_settings(samples, seed, confidence, max_steps)
         model = loaded(model)
         query = with_stored(model, Query(source, target, exclude, weighting, start=start, stop=stop, probe=probe))
-        cut = truncated(model, _TRUNCATION)
+        cut = truncated(model, _TRUNCATION, query.settings())
         description = cut.model if cut else model_of(model)
         query.require_target(description)
         marked, by_states = query.rewritten(description)

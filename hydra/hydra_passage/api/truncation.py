@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
+from hydra_passage.api.automata import joint_chain
 from hydra_passage.api.loading import loaded
+from hydra_passage.model.automata import Automata
 from hydra_passage.model.model import Model
 from hydra_passage.parallel import team_of
 from hydra_passage.progress import log
@@ -17,6 +19,7 @@ from hydra_passage.results.passage_time import Curves, PassageTime
 if TYPE_CHECKING:
     from hydra_passage.languages.toml.truncation import Truncated
 
+_ROLES = ("source", "target", "exclude", "start", "stop", "probe")
 Solver = TypeVar("Solver", bound=Callable[..., PassageTime])
 
 
@@ -28,12 +31,14 @@ def truncating(solve: Solver) -> Solver:
         tolerance = options.get("tolerance", 1e-10)
         with team_of(options.get("comm")).together():
             model = loaded(model)
-            chain = truncated(model, tolerance / 2) if 0 < tolerance < 1 else None
+            chain = truncated(model, tolerance / 2, options) if 0 < tolerance < 1 else None
         if chain is None or not chain.facts:
             return solve(chain.model if chain else model, **options)
         kept, lost = chain.facts["truncation"], chain.facts["lost_mass"]
         log.info("queues are cut at %d customers, which loses a mass of %.1g", kept, lost)
-        if any(options.get(role) is not None for role in ("source", "target", "exclude", "start", "stop", "probe")):
+        # The cut of automata takes the question into account.
+        roles = () if isinstance(model, Automata) else _ROLES
+        if any(options.get(role) is not None for role in roles):
             log.warning("the cut at %d customers was chosen for the file's own passage", kept)
             return solve(chain.model, **options)
         quantiles = options.get("quantiles")
@@ -48,10 +53,12 @@ def truncating(solve: Solver) -> Solver:
     return cast(Solver, solve_any)
 
 
-def truncated(model: Any, tolerance: float) -> Truncated | None:
+def truncated(model: Any, tolerance: float, question: Mapping[str, Any] | None = None) -> Truncated | None:
     """The chain of a TOML description, and None for anything else."""
     if isinstance(model, Model) or getattr(getattr(model, "origin", None), "language", None) != "toml":
         return None
+    if isinstance(model, Automata):
+        return joint_chain(model, tolerance, question)
     from hydra_passage.languages.toml import to_chain
 
     return to_chain(model, tolerance)

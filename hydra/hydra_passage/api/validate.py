@@ -69,7 +69,7 @@ def _closed_form(task: _Task, found: list[PassageTime]) -> PassageTime:
 
 
 def _chain(task: _Task, found: list[PassageTime]) -> PassageTime:
-    chain = truncated(task.model, task.options["tolerance"])
+    chain = truncated(task.model, task.options["tolerance"], task.question)
     if chain and chain.states > _MOST_STATES and not task.question:
         raise _DoesNotApply(f"the truncated chain would have about {chain.states:.0e} states")
     return passage(task.model, **task.question, **task.options)

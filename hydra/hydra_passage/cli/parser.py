@@ -24,6 +24,7 @@ COMMANDS = {
     "transient": "Means and probabilities at given times, and accumulated rewards.",
     "check": "The values of CSL and reward properties.",
     "exact": "The closed form of a queueing network's passage time.",
+    "product-form": "Check for a product form by RCAT, and solve it with no joint chain.",
     "simulate": "A passage time by Monte Carlo, with confidence intervals.",
     "validate": "Run the methods that apply, and exit 1 if they disagree.",
     "plot": "Draw saved results, or the matrix in a chain file.",

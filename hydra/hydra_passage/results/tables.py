@@ -104,7 +104,9 @@ def requirement_table(record: Record) -> str:
 def distribution(record: Record) -> str:
     """The curves come first, so that the summary is what stays on the screen."""
     summary = table(None, about_rows(record)), table(None, statistic_rows(record))
-    return paragraphs(curves(record), *summary, requirement_table(record))
+    parts = [key for key in ("equilibrium", "reversed_rates") if key in record]
+    figures = [table((key.replace("_", " "), ""), record[key].items()) for key in parts]
+    return paragraphs(curves(record), *figures, *summary, requirement_table(record))
 
 
 def validation(record: Record) -> str:

@@ -8,16 +8,21 @@ from pathlib import Path
 from typing import Any
 
 from hydra_passage.errors import InputError
+from hydra_passage.languages.toml.automata import automata_chain, read_automata
 from hydra_passage.languages.toml.feedback_chain import feedback_chain
 from hydra_passage.languages.toml.network import read_network
 from hydra_passage.languages.toml.queue_chains import g_queue_chain, mg1_chain
 from hydra_passage.languages.toml.queues import read_feedback, read_g_queue, read_mg1
 from hydra_passage.languages.toml.table import Table, document
 from hydra_passage.languages.toml.tagged import network_chain
+from hydra_passage.languages.toml.tandem_chains import erlang_tandem_chain, g_tandem_chain
+from hydra_passage.languages.toml.tandems import read_erlang_tandem, read_g_tandem
 from hydra_passage.languages.toml.truncation import Truncated
+from hydra_passage.model.automata import Automata
 from hydra_passage.model.model import Model, Origin
 from hydra_passage.model.network import Network
 from hydra_passage.model.queues import MG1, FeedbackQueue, GQueue
+from hydra_passage.model.tandems import ErlangTandem, GTandem
 
 TOLERANCE = 1e-10
 
@@ -35,6 +40,9 @@ KINDS = {
     "mg1": Kind(MG1, read_mg1, mg1_chain),
     "g-queue": Kind(GQueue, read_g_queue, g_queue_chain),
     "feedback": Kind(FeedbackQueue, read_feedback, feedback_chain),
+    "erlang-tandem": Kind(ErlangTandem, read_erlang_tandem, erlang_tandem_chain),
+    "g-tandem": Kind(GTandem, read_g_tandem, g_tandem_chain),
+    "automata": Kind(Automata, read_automata, automata_chain),
 }
 
 

@@ -18,11 +18,12 @@ from hydra_passage.model.distributions import MOST_PHASES, as_phase_type
 from hydra_passage.model.expression import apply, var
 from hydra_passage.model.model import Listing, Model, Question, Variable
 from hydra_passage.model.queues import MG1, GQueue
+from hydra_passage.model.tandems import ErlangTandem, GTandem
 
 _NEGLIGIBLE = 1e-40
 
 
-class _Absorbing(NamedTuple):
+class Absorbing(NamedTuple):
     """Where a time begins, the rates between its states, and those of its end. What `initial` lacks takes no time."""
 
     initial: np.ndarray
@@ -34,22 +35,22 @@ def _off_diagonal(matrix: Any) -> sparse.csr_array:
     return sparse.csr_array(sparse.triu(matrix, 1) + sparse.tril(matrix, -1))
 
 
-def _solve(matrix: Any, right: np.ndarray) -> np.ndarray:
+def solve_banded(matrix: Any, right: np.ndarray) -> np.ndarray:
     from scipy.sparse.linalg import spsolve
 
     return np.maximum(spsolve(sparse.csc_array(matrix), right, permc_spec="NATURAL"), 0.0)
 
 
-def _equilibrium(rates: Any, fixed: int = 0) -> np.ndarray:
+def equilibrium_of(rates: Any, fixed: int = 0) -> np.ndarray:
     """The steady state of a banded chain in which the state `fixed` recurs."""
     rates = _off_diagonal(rates)
     others = np.flatnonzero(np.arange(rates.shape[0]) != fixed)
     balance = (sparse.diags_array(rates.sum(axis=1)) - rates).tocsr()[others][:, others]
-    weights = np.insert(_solve(balance.T, rates[[fixed]].toarray()[0, others]), fixed, 1.0)
+    weights = np.insert(solve_banded(balance.T, rates[[fixed]].toarray()[0, others]), fixed, 1.0)
     return weights / weights.sum()
 
 
-def _model(queue: MG1 | GQueue, time: _Absorbing) -> Model:
+def absorbing_model(queue: MG1 | GQueue | ErlangTandem | GTandem, time: Absorbing) -> Model:
     """A chain with one source state, which stands for the first step of the uniformized chain from `initial`."""
     rates, initial = _off_diagonal(time.rates), time.initial / time.initial.sum()
     leaving = rates.sum(axis=1) + time.ending
@@ -88,29 +89,29 @@ def mg1_chain(queue: MG1, tolerance: float) -> Truncated:
     begin, moves, finish = law.arrays()
     phases, arrival = len(begin), queue.arrival_rate
 
-    def emptying(kept: int, arrival: float, initial: np.ndarray) -> _Absorbing:
+    def emptying(kept: int, arrival: float, initial: np.ndarray) -> Absorbing:
         """The time until no customer is left, from a distribution over (1 to `kept` customers, phase)."""
         rates = sparse.kron(sparse.eye_array(kept), moves)
         rates += sparse.kron(sparse.eye_array(kept, k=1), arrival * np.eye(phases))
         rates += sparse.kron(sparse.eye_array(kept, k=-1), np.outer(finish, begin))
         size = kept * phases
-        return _Absorbing(np.pad(initial, (0, size - len(initial))), rates, np.pad(finish, (0, size - phases)))
+        return Absorbing(np.pad(initial, (0, size - len(initial))), rates, np.pad(finish, (0, size - phases)))
 
     def equilibrium(kept: int) -> tuple[float, np.ndarray]:
         busy = emptying(kept, arrival, begin)
         leave, enter = sparse.csr_array(arrival * busy.initial[None, :]), sparse.csr_array(busy.ending[:, None])
-        states = _equilibrium(sparse.block_array([[None, leave], [enter, busy.rates]]))
+        states = equilibrium_of(sparse.block_array([[None, leave], [enter, busy.rates]]))
         return states[0], states[1:].reshape(kept, phases)
 
     facts = _cut(lambda kept: equilibrium(kept)[1].sum(axis=1), tolerance, queue)
     kept = int(facts["truncation"])
     atom, found = equilibrium(kept)
     if queue.measure == "busy-period" or (queue.discipline, queue.measure) == ("lcfs-pr", "response"):
-        return Truncated(_model(queue, emptying(kept, arrival, begin)), facts)
+        return Truncated(absorbing_model(queue, emptying(kept, arrival, begin)), facts)
     if queue.discipline == "ps":
         share = finish[0] / np.arange(1, kept + 2)
         rates = sparse.diags_array([np.full(kept, arrival), (finish[0] - share)[1:]], offsets=[1, -1])
-        return Truncated(_model(queue, _Absorbing(np.append(atom, found), rates, share)), facts)
+        return Truncated(absorbing_model(queue, Absorbing(np.append(atom, found), rates, share)), facts)
     if queue.discipline == "lcfs-pr":
         # Each interruption is a busy period, during which the customer's own phase is remembered.
         busy, interrupted = emptying(kept, arrival, begin), arrival * np.linalg.inv(arrival * np.eye(phases) - moves)
@@ -118,18 +119,18 @@ def mg1_chain(queue: MG1, tolerance: float) -> Truncated:
         interrupted = np.maximum(interrupted, 0.0)
         rates = sparse.kron(sparse.eye_array(phases), busy.rates) + sparse.kron(interrupted, again)
         completes = np.maximum(interrupted @ finish / arrival, 0.0)
-        wait = _Absorbing(np.kron(begin @ interrupted, busy.initial), rates, np.kron(completes, busy.ending))
+        wait = Absorbing(np.kron(begin @ interrupted, busy.initial), rates, np.kron(completes, busy.ending))
         atom = begin @ completes
     elif queue.discipline == "lcfs":
         wait = emptying(kept, arrival, found.sum(axis=0))
     else:
         wait = emptying(kept, 0.0, found.ravel())
     if queue.measure == "queueing":
-        return Truncated(_model(queue, wait), facts, float(atom))
+        return Truncated(absorbing_model(queue, wait), facts, float(atom))
     served = sparse.csr_array(wait.ending[:, None]) @ sparse.csr_array(begin[None, :])
     rates = sparse.block_array([[wait.rates, served], [None, sparse.csr_array(moves)]])
-    response = _Absorbing(np.append(wait.initial, atom * begin), rates, np.append(0 * wait.ending, finish))
-    return Truncated(_model(queue, response), facts)
+    response = Absorbing(np.append(wait.initial, atom * begin), rates, np.append(0 * wait.ending, finish))
+    return Truncated(absorbing_model(queue, response), facts)
 
 
 def _jumps(size: int, batch: float) -> sparse.csr_array:
@@ -167,14 +168,14 @@ def g_queue_chain(queue: GQueue, tolerance: float) -> Truncated:
         rates += sparse.kron(sparse.diags_array(singles, offsets=-1), np.diag(removal))
         served, removed = departures(waiting)
         rates += sparse.block_diag([sparse.csr_array(((servers - 1) * phases,) * 2), served + removed])
-        return _equilibrium(rates, int(servers * queue.load) * phases).reshape(size, phases)
+        return equilibrium_of(rates, int(servers * queue.load) * phases).reshape(size, phases)
 
     facts = _cut(lambda waiting: equilibrium(waiting).sum(axis=1), tolerance, queue)
     waiting = int(facts["truncation"])
     # A batch that finds q customers has a member with j >= q ahead of it with probability batch^(j - q).
     flow, size = equilibrium(waiting) * queue.arrival_rate, servers + waiting
     behind = [sparse.eye_array(size) - batch * sparse.eye_array(size, k=-1) for batch in queue.arrival_batch]
-    ahead = _solve(_by_phase(behind), flow[:-1].ravel()).reshape(size, phases)
+    ahead = solve_banded(_by_phase(behind), flow[:-1].ravel()).reshape(size, phases)
     initial = np.append(ahead[:servers].sum(axis=0), ahead[servers:]) / ahead.sum()
 
     # The customer's place in line falls as the queue's length would, and reaching servers - 1 is its own departure.
@@ -184,9 +185,9 @@ def g_queue_chain(queue: GQueue, tolerance: float) -> Truncated:
         rates[:phases] /= servers
     moves = (served + removed)[:, phases:] + sparse.kron(sparse.eye_array(waiting + 1), np.array(queue.modulation))
     moves = _off_diagonal(moves)
-    chance = _solve(sparse.diags_array(moves.sum(axis=1) + ends[0] + ends[1]) - moves, ends[0])
+    chance = solve_banded(sparse.diags_array(moves.sum(axis=1) + ends[0] + ends[1]) - moves, ends[0])
     # Doob's transform conditions the chain on ending in service.
     inverse = np.divide(1.0, chance, out=np.zeros_like(chance), where=chance > 1e-300)
     conditioned = sparse.diags_array(inverse) @ moves @ sparse.diags_array(chance)
-    model = _model(queue, _Absorbing(initial * chance, conditioned, ends[0] * inverse))
+    model = absorbing_model(queue, Absorbing(initial * chance, conditioned, ends[0] * inverse))
     return Truncated(model, facts | {"truncation": size, "served_probability": float(initial @ chance)})

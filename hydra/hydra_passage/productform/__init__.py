@@ -1,0 +1,1 @@
+"""Reversed processes, and the Reversed Compound Agent Theorem (RCAT) on interactive Markov automata."""
