@@ -42,7 +42,8 @@ def test_an_installed_copy_solves_a_bundled_example(origin, tmp_path):
         author = "-c", "user.name=test", "-c", "user.email=test@localhost", "-c", "commit.gpgsign=false"
         for words in (["init"], ["add", "."], [*author, "commit", "--no-verify", "-m", "Source"]):
             run("git", *words, cwd=source)
-        url = f"git+{source.as_uri()}"
+        # An older pip takes no git URL without a host.
+        url = source.as_uri().replace("file://", "git+file://localhost")
     run(bin / "pip", "install", "--no-compile", f"hydra-passage @ {url}")
     run(bin / "hydra", "examples", "models")
     assert not (bin / "mpirun").exists()
