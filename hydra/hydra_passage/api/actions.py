@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
+from hydra_passage.api.automata import with_product_form
 from hydra_passage.api.run import Run
 from hydra_passage.errors import InputError, Place, RunError
 from hydra_passage.markov.equations import Equations, Solution
@@ -137,7 +138,7 @@ def _time_spent(run: Run, chain: Chain, focus: np.ndarray) -> Solution:
     """The time in each `focus` state, up to a factor: the steady state, or the whole stay if they are all transient."""
     rates, hints = chain.rates, chain.model.solver
     with run.timed("weights"):
-        if chain.model.log_stationary is not None:
+        if (chain := with_product_form(chain)).model.log_stationary is not None:
             return Solution(product_form(chain, focus), "product-form")
         passing = closed_classes(rates, transposed(rates))[0] < 0
         if chain.count(focus & ~passing):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 
 from hydra_passage.api.automata import joint_chain
-from hydra_passage.api.loading import loaded
+from hydra_passage.api.loading import is_stored, loaded
 from hydra_passage.model.automata import Automata
 from hydra_passage.model.model import Model
 from hydra_passage.parallel import team_of
@@ -55,7 +55,8 @@ def truncating(solve: Solver) -> Solver:
 
 def truncated(model: Any, tolerance: float, question: Mapping[str, Any] | None = None) -> Truncated | None:
     """The chain of a TOML description, and None for anything else."""
-    if isinstance(model, Model) or getattr(getattr(model, "origin", None), "language", None) != "toml":
+    language = getattr(getattr(model, "origin", None), "language", None)
+    if isinstance(model, Model) or is_stored(model) or language != "toml":
         return None
     if isinstance(model, Automata):
         return joint_chain(model, tolerance, question)
