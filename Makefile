@@ -44,6 +44,7 @@ $(BIN)/pip:
 $(STAMPS)/solver: pyproject.toml | $(BIN)/pip
 	@echo "Installing HYDRA and its libraries into .venv"
 	$(PIP_INSTALL) --editable '.[mpich]'
+	@$(BIN)/python -m compileall -q hydra partition launch
 	@mkdir -p $(STAMPS) && touch $@
 
 $(STAMPS)/extras: $(STAMPS)/solver

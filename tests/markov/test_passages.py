@@ -195,4 +195,5 @@ def test_poisson_weights_have_the_right_moments_at_any_mean(mean):
     offsets = np.arange(count) - mean
     moments = poisson_mix(np.column_stack([offsets**0, offsets, offsets**2]), np.zeros(3), np.array([mean]))[0]
     np.testing.assert_allclose(moments, [1, 0, mean], rtol=1e-11, atol=1e-11 * math.sqrt(mean))
+    assert at_least(count, mean) / 1.1 <= stats.poisson.sf(count - 1, mean) <= at_least(count, mean) * (1 + 1e-7)
     assert at_least(count, mean) <= 1e-30 and (count == 1 or at_least(count - 1, mean) > 1e-30)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.special import pdtrc
 
 from hydra_passage.jit import bare_kernel
 
@@ -45,18 +44,14 @@ def poisson_mix(series: np.ndarray, beyond: np.ndarray, means: np.ndarray) -> np
 
 
 def at_least(count: int, mean: float) -> float:
-    """P(N >= count), for count >= 1."""
-    if mean - 40 * math.sqrt(mean) > count or mean == math.inf:
-        return 1.0
-    tail = float(pdtrc(count - 1, mean))
-    # Far out, a geometric series bounds the tail, and guards against the incomplete gamma function's underflow.
-    if tail == 0 and 0 < mean < count:
-        return math.exp(count * math.log(mean) - mean - math.lgamma(count + 1)) / (1 - mean / (count + 1))
-    return tail
+    """An upper bound on P(N >= count), for count >= 1. It is tight in the tail, which a geometric series bounds."""
+    if not 0 < mean < count:
+        return float(mean > 0)
+    return min(1.0, math.exp(count * math.log(mean) - mean - math.lgamma(count + 1)) / (1 - mean / (count + 1)))
 
 
 def terms_for(mean: float, tolerance: float) -> float:
-    """The least count with P(N >= count) <= tolerance. Past 1e15 it is simply the mean."""
+    """The least count with at_least(count) <= tolerance. Past 1e15 it is simply the mean."""
     if mean > 1e15:
         return mean
     low, high = 0, int(mean + 40 * math.sqrt(mean) + 400)
