@@ -6,15 +6,14 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-import numpy as np
-
 from hydra_passage.api.automata import joint_chain
 from hydra_passage.api.loading import is_stored, loaded
 from hydra_passage.model.automata import Automata
 from hydra_passage.model.model import Model
 from hydra_passage.parallel import team_of
 from hydra_passage.progress import log
-from hydra_passage.results.passage_time import Curves, PassageTime
+from hydra_passage.results.atom import WithAtom, level_beyond
+from hydra_passage.results.passage_time import PassageTime
 
 if TYPE_CHECKING:
     from hydra_passage.languages.toml.truncation import Truncated
@@ -43,7 +42,7 @@ def truncating(solve: Solver) -> Solver:
             return solve(chain.model, **options)
         quantiles = options.get("quantiles")
         if quantiles is not None:
-            options["quantiles"] = [_beyond(chain.atom, level) for level in quantiles]
+            options["quantiles"] = [level_beyond(chain.atom, level) for level in quantiles]
         result = _Cut(solve(chain.model, **{**options, "tolerance": tolerance / 2}), chain)
         result.facts["settings"] = {**result.facts["settings"], "tolerance": tolerance}
         if quantiles is not None:
@@ -65,35 +64,14 @@ def truncated(model: Any, tolerance: float, question: Mapping[str, Any] | None =
     return to_chain(model, tolerance)
 
 
-def _beyond(atom: float, level: float) -> float:
-    """The level of the chain's own law at which the whole law reaches `level`. An impossible level stays so."""
-    return max(level - atom, 0.0) / (1 - atom) if 0 <= level < 1 else level
-
-
-class _Cut(PassageTime):
+class _Cut(WithAtom):
     """The law of a truncated chain, with its atom at zero, and with the lost mass in its error bound."""
 
     def __init__(self, law: PassageTime, chain: Truncated) -> None:
-        super().__init__(law.method)
-        self._law, self._atom = law, chain.atom
-        self.times, self.reach_probability, self.facts = law.times, law.reach_probability, {**law.facts, **chain.facts}
-        self._follow()
+        self._lost_mass = chain.facts["lost_mass"]
+        super().__init__(law, chain.atom)
+        self.facts |= chain.facts
 
     def _follow(self) -> None:
-        self.method, self.error_bound = self._law.method, self._law.error_bound + self.facts["lost_mass"]
-
-    def _curves(self, t: np.ndarray) -> Curves:
-        pdf, cdf, sf = (1 - self._atom) * np.array(self._law.curves(t))
-        self._follow()
-        return Curves(pdf, self._atom + cdf, sf)
-
-    def _quantile(self, p: float) -> float:
-        quantile = float(self._law.ppf(_beyond(self._atom, p)))
-        self._follow()
-        return quantile
-
-    def _moment(self, order: int) -> float:
-        return (1 - self._atom) * self._law.moment(order)
-
-    def _lst(self, s: np.ndarray) -> np.ndarray:
-        return self._atom + (1 - self._atom) * self._law.lst(s)
+        super()._follow()
+        self.error_bound += self._lost_mass
