@@ -18,12 +18,12 @@ SMOOTH = 3
 class RandomChain:
     """An irreducible chain with self-loops, in which jump (i, j) has the law LAWS[law[i, j]]."""
 
-    def __init__(self, seed, states=9, laws=len(LAWS)):
+    def __init__(self, seed, states=9, laws=None):
         random = np.random.default_rng(seed)
         weights = random.random((states, states)) * (random.random((states, states)) < 0.3)
         weights[np.arange(states), (np.arange(states) + 1) % states] += 0.3
         self.P = weights / weights.sum(axis=1, keepdims=True)
-        self.law = random.integers(laws, size=(states, states))
+        self.law = random.integers(laws or len(LAWS), size=(states, states))
         sojourns = {(int(i), int(j)): LAWS[self.law[i, j]][0] for i, j in zip(*np.nonzero(self.P), strict=True)}
         self.model = hp.from_jumps(self.P, sojourns)
         self.means = (self.P * np.array([mean for *_, mean in LAWS])[self.law]).sum(axis=1)

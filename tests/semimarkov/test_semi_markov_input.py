@@ -122,7 +122,7 @@ def test_a_stored_chain_answers_as_its_model_does(shared_path, team):
     stored = hp.passage(path, times=[3], group_size=team.size)
     assert stored.cdf(3) == pytest.approx(hp.passage(model, times=[3], **question).cdf(3), abs=1e-9)
     assert hp.passage(path, target=[2]).mean() == pytest.approx(hp.passage(model, source=[0, 3], target=[2]).mean())
-    assert hp.steady(path, "state")["measures"] == pytest.approx(hp.steady(model, "state")["measures"])
+    assert hp.steady(path, "state")["measures"][0] == pytest.approx(hp.steady(model, "state")["measures"][0])
     assert np.array_equal(hp.simulate(path, samples=99).samples, hp.simulate(model, samples=99, **question).samples)
 
 

@@ -90,6 +90,8 @@ def passage_by_inversion(
             result.curves(result.grid())
             result.ppf(np.array(() if quantiles is None else quantiles, float))
     workers.pool.dissolve()
+    run.seconds["transform"] = workers.pool.seconds
+    run.seconds["iterate"] -= workers.pool.seconds
     settings = {**facts["settings"], "tolerance": tolerance, "method": method}
     result.facts = {**facts, **workers.facts(), **run.facts(), **model_facts(description.origin), "settings": settings}
     return result

@@ -69,8 +69,14 @@ def posed_passage(run: Run, model: Any, description: Model, query: Query) -> tup
     model = model if marked is description else marked
     chain = jump_chain(run, model, marked)
     posed = _posed(run, model, chain, by_states)
-    weighting = {"weighting": "entry"} if query.start is not None else {}
-    return chain, posed._replace(facts={**posed.facts, **weighting, "settings": query.settings()})
+    return chain, posed._replace(facts=as_asked(posed.facts, query))
+
+
+def as_asked(facts: dict[str, Any], query: Query) -> dict[str, Any]:
+    """The facts of a rewritten query, for the query itself. The sizes of a chain with marks are not the model's."""
+    if query.actions is not None:
+        facts = {key: facts[key] for key in facts if key not in ("states", "transitions", "sources", "targets")}
+    return {**facts, **({} if query.start is None else {"weighting": "entry"}), "settings": query.settings()}
 
 
 def _posed(run: Run, model: Any, chain: JumpChain, query: Query) -> Posed:

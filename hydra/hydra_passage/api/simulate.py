@@ -13,7 +13,7 @@ from hydra_passage import progress
 from hydra_passage.api.loading import is_stored, loaded, model_of
 from hydra_passage.api.query import Query, States
 from hydra_passage.api.run import Run, RunOptions, model_facts, size_facts
-from hydra_passage.api.semimarkov import jump_chain, with_stored
+from hydra_passage.api.semimarkov import as_asked, jump_chain, with_stored
 from hydra_passage.api.truncation import truncated
 from hydra_passage.errors import HydraError, InputError, RunError
 from hydra_passage.markov import weights
@@ -79,8 +79,8 @@ def simulate(
         drawn[np.random.default_rng(seed).random(samples) < cut.atom] = 0
     result = Simulated(drawn, confidence)
     result.times = points
-    facts = {**paths.facts, **({"weighting": "entry"} if query.start is not None else {}), **(cut.facts if cut else {})}
-    facts |= {"samples": samples, "seed": seed, "confidence": confidence, "settings": query.settings()}
+    facts = {**as_asked(paths.facts, query), **(cut.facts if cut else {})}
+    facts |= {"samples": samples, "seed": seed, "confidence": confidence}
     result.facts = {**facts, **run.facts(), **model_facts(description.origin)}
     return result
 

@@ -6,6 +6,7 @@ request for more. It holds a second batch in hand, so that it need not wait whil
 
 from __future__ import annotations
 
+import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -58,6 +59,7 @@ class Pool:
         self._executor = ThreadPoolExecutor(self._threads) if self._threads > 1 else None
         self._cache, self._values = cache or PointCache(), PointCache()
         self.computed = self.reused = 0
+        self.seconds = 0.0
         # The number of points that each group has computed.
         self.by_worker = [0] * (team.size // group.size)
 
@@ -69,6 +71,7 @@ class Pool:
         team, known = self._team, self._values.known
         new = [point for point in dict.fromkeys(points.tolist()) if point not in known]
         if new:
+            began = time.perf_counter()
             missing = team.broadcast(np.array([point for point in new if point not in self._cache.known], complex))
             if len(missing):
                 self._cache.during(lambda: self._share_out(missing))
@@ -76,6 +79,7 @@ class Pool:
             found, self.by_worker = team.broadcast((found, self.by_worker))
             self._values.add(np.array(new), found)
             self.computed, self.reused = self.computed + len(missing), self.reused + len(new) - len(missing)
+            self.seconds += time.perf_counter() - began
         return np.array([known[point] for point in points.tolist()])
 
     def _share_out(self, points: np.ndarray) -> None:
@@ -122,8 +126,7 @@ class Pool:
         while waiting or any(in_hand.values()):
             for depth in (1, 2):
                 for worker in in_hand:
-                    # The master keeps one of the last batches, and the very last go to whoever is free first.
-                    if in_hand[worker] < depth and len(waiting) > (1 if depth == 1 else len(in_hand) + 1):
+                    if in_hand[worker] < depth and len(waiting) > 1:
                         sending.append(comm.isend(waiting.popleft(), worker, _TAG))
                         in_hand[worker] += 1
             if any(in_hand.values()) and (not waiting or _has_report(comm)):

@@ -19,7 +19,9 @@ from hydra_passage.semimarkov.sweeps import ROUNDING, ROW, from_lanes, read_out,
 from hydra_passage.semimarkov.system import System
 
 GOAL = 1e-15
-_TRIAL_SWEEPS, _MOST_SWEEPS, _SWEEPS_A_ROUND = 400, 1600, 8
+# Cheap elimination beats more sweeps than the first number, and BiCGStab more than the second.
+_FEW_SWEEPS, _MANY_SWEEPS, _MOST_SWEEPS = 400, 2500, 10_000
+_SWEEPS_A_ROUND = 8
 _LAST_RESORT_SWEEPS, _LAST_RESORT_WORK = 50_000, 3e10
 
 
@@ -37,11 +39,13 @@ class Solver:
     def calibrate(self, s: float) -> np.ndarray:
         """Chooses the method by a trial at the real point s, which should be the slowest. Returns y there."""
         table = self.system.laws.transforms(np.array([s], complex))[:, 0].real
-        y = self._cleared()
-        if self._sweep(self._tables(table[:, None])[0], self.system.start, y, _TRIAL_SWEEPS):
-            return y[: ROW * self.system.count : ROW].copy()
-        self.method = "elimination" if self._direct.affordable(2e6 + 300 * self.entries) else "krylov"
-        return self.visits(table, self.system.start)
+        tables, start, y = self._tables(table[:, None])[0], self.system.start, self._cleared()
+        if not self._sweep(tables, start, y, _FEW_SWEEPS):
+            if self._direct.affordable(2e6 + 300 * self.entries):
+                self.method = "elimination"
+            elif not self._sweep(tables, start, y, _MANY_SWEEPS):
+                self.method = "krylov"
+        return y[: ROW * len(start) : ROW].copy() if self.method == "sweeps" else self.visits(table, start)
 
     def visits(self, table: np.ndarray, supply: np.ndarray) -> np.ndarray:
         """y for a real supply that is not negative. The two rows of `table` have each law's real L and 1 - L."""
@@ -113,7 +117,7 @@ class Solver:
         group, arguments = self._group, (self._matrix, self.system.bounds, tuple(tables), supply, y)
         if group.size == 1:
             return sweep(*arguments, self._goal, most)
-        for _ in range(most):
+        for _ in range(most // 2):
             settled = sweep(*arguments, self._goal / (2 * group.size), _SWEEPS_A_ROUND)
             change, size = self._exchange(y)
             if not group.any(not settled or change > max(self._goal / (2 * group.size), 4 * ROUNDING * size)):

@@ -78,14 +78,20 @@ def _lists(jumps: Jumps, count: int) -> Lists:
     return Lists(*_group_by(to, count, (origin, jumps.chance, jumps.law)))
 
 
-def _components(origin: np.ndarray, to: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """An order of the states in which every jump between two components goes forward, and the components' bounds."""
+def _components(origin: np.ndarray, to: np.ndarray, chance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """An order of the states in which every jump between two components goes forward, and the components' bounds.
+
+    Within a component the states rise or fall, whichever way more of the probability goes.
+    """
     graph = csr_array((np.ones(len(to), bool), (to, origin)), shape=(count, count))
     label = connected_components(graph, connection="strong")[1] if count else np.zeros(0, np.int32)
     # scipy numbers a component after all that it reaches, but does not promise to, and the error bound rests on it.
     if (label[origin] > label[to]).any():
         label[:] = 0
-    return np.argsort(label, kind="stable"), np.concatenate([[0], np.cumsum(np.bincount(label))]).astype(np.int64)
+    inside = label[origin] == label[to]
+    falling = chance.sum(where=inside & (to < origin)) > chance.sum(where=inside & (to > origin))
+    order = count - 1 - np.argsort(label[::-1], kind="stable") if falling else np.argsort(label, kind="stable")
+    return order, np.concatenate([[0], np.cumsum(np.bincount(label))]).astype(np.int64)
 
 
 def share(paths: Paths, group: Team, member: np.ndarray) -> System:
@@ -132,7 +138,7 @@ def _ordered(
         check_local_size(count + len(ghosts))
     origin[remote] = count + ghost_of
     local = origin < count if len(remote) else slice(None)
-    order, bounds = _components(origin[local], to[local], count)
+    order, bounds = _components(origin[local], to[local], inner.chance[local], count)
     new = np.arange(count + len(ghosts), dtype=np.int32)
     new[order] = np.arange(count)
     inner = Jumps(new[origin], new[to], inner.chance, inner.law)

@@ -14,8 +14,8 @@ from hydra_passage.semimarkov.workers import Workers
 
 
 def slowest_point(times: np.ndarray) -> float:
-    """A real point no further from 0 than any that these times need."""
-    return 2.0 / float(Inverter.window(np.array(times.max() or 1.0)))
+    """A real point about as near to 0 as any that these times need."""
+    return 8.0 / float(Inverter.window(np.array(times.max() or 1.0)))
 
 
 def transient_means(workers: Workers, times: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

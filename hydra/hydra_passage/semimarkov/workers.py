@@ -23,7 +23,7 @@ from hydra_passage.sparse.rows import MOST_LOCAL_COLUMNS, Rows
 # At their peaks: a jump while the copy is put in order, and a state while it is solved by one thread.
 _BYTES_A_JUMP, _BYTES_A_STATE, _BYTES_A_VECTOR = 90, 120, 16 * WIDTH
 # A batch holds about this much work for one sweep, in jumps, so that a small model is not all messages.
-_BATCH_WORK, _MOST_PASSES = 300_000, 64
+_BATCH_WORK, _MOST_PASSES = 40_000, 64
 _TINY, _SMALL = 500, 30_000
 _ROUNDING_A_JUMP = 5e-17
 
@@ -39,9 +39,10 @@ class Workers:
 
     @property
     def effort(self) -> Effort:
-        """How many points an inversion may spend on a kink."""
+        """How many points an inversion may spend on a kink. A large pool starts with enough to keep it busy."""
         if self.solver.entries > _SMALL:
-            return FRUGAL
+            rounds = max(WIDTH * len(self.pool.by_worker) // FRUGAL.first_terms, 1).bit_length() - 1
+            return FRUGAL._replace(first_terms=min(FRUGAL.first_terms << rounds, FRUGAL.most_terms))
         return THOROUGH if self.solver.entries <= _TINY and self.solver.method == "sweeps" else Effort(1, 48, 6144)
 
     def facts(self) -> dict[str, Any]:

@@ -1,0 +1,164 @@
+"""Times the semi-Markov transform on the voting model, and checks every answer that it times.
+
+    python benchmarks/semimarkov.py [--full | --figures FOLDER]
+
+It compares system 1 with Equation 15 of Harrison and Knottenbelt done one s-point at a time with scipy's CSR, and two
+ranks with one. With --full it also solves system 5 on two ranks, and compares that with simulation. --figures draws
+that comparison for docs/semi-markov.md, and times nothing.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+from scipy.sparse import csr_array
+
+import hydra_passage as hp
+from hydra_passage.api.query import Query
+from hydra_passage.api.run import Run
+from hydra_passage.api.semimarkov import posed_passage
+from hydra_passage.semimarkov.paths import passage_paths
+from hydra_passage.semimarkov.workers import start_workers
+
+VOTING = Path(__file__).resolve().parent.parent / "configs" / "voting.mod"
+BIN = Path(sys.executable).parent
+SYSTEM_1, SYSTEM_5 = {"CC": 60, "MM": 25, "NN": 4}, {"CC": 175, "MM": 45, "NN": 5}
+# What the solver leaves of a transform, at most.
+REMAINDER = 1e-15
+
+
+def require(holds, what):
+    if not holds:
+        raise AssertionError(f"wrong answer: {what}")
+
+
+def row(what, ours, theirs, unit, peer, target=None):
+    ratio = theirs / ours
+    verdict = "" if target is None else "met" if ratio >= target else "MISSED"
+    figures = {"ours": ours, "theirs": theirs, "ratio": ratio, "target": target, "verdict": verdict}
+    return {"what": what, **figures, "unit": unit, "peer": peer}
+
+
+def equation_15(chain, start, targets, points):
+    """Adds up the terms until the mass still on its way is as small as what the solver leaves."""
+    jumps, values = chain.jumps, []
+    order = np.argsort(jumps.columns, kind="stable")
+    indptr = np.concatenate([[0], np.cumsum(np.bincount(jumps.columns, minlength=jumps.size))]).astype(np.int32)
+    chance, law, origin = jumps.values[jumps.codes][order], chain.law[order], chain.origins[order]
+    arrived = np.flatnonzero(targets)
+    for transforms in chain.laws.transforms(points, complements=False)[0]:
+        transposed = csr_array((chance * transforms[law], origin, indptr), shape=(jumps.size, jumps.size))
+        term, total = start.astype(complex), 0j
+        while np.abs(term.view(float)).sum() > REMAINDER:
+            for _ in range(4):
+                term = transposed @ term
+                total += term[arrived].sum()
+                term[arrived] = 0
+        values.append(total)
+    return np.array(values)
+
+
+def against_scipy(count):
+    """Both start from the generated chain, and our time includes pruning, ordering and the trial solve."""
+    model = hp.load(VOTING, **SYSTEM_1)
+    hp.passage(VOTING, times=[30], threads=1)
+    chain, (start, targets, excluded, _) = posed_passage(Run(threads=1), model, model, Query())
+    # The first points of Euler's line for the times from 64 to 128, which hold the median.
+    points = (11 + 1j * np.pi * np.arange(count)) / 128
+    began = time.process_time()
+    ours = start_workers(passage_paths(chain, start, targets, excluded), 0.0).pool(points)[:, 0]
+    between = time.process_time()
+    theirs = equation_15(chain, start, targets, points)
+    ended = time.process_time()
+    require(np.abs(ours - theirs).max() <= 4 * REMAINDER and abs(ours[0]) > 1e-6, "the two transforms differ")
+    what = f"voting system 1: transform at {count} s-points, one core"
+    return row(what, between - began, ended - between, "CPU s", "Equation 15 with scipy's CSR", 10)
+
+
+def command(name, constants, ranks, *flags):
+    settings = [word for key, value in constants.items() for word in ("-c", f"{key}={value}")]
+    launcher = [BIN / "mpirun", "-n", ranks] if ranks > 1 else []
+    words = [*launcher, BIN / "hydra", name, VOTING, *settings, "--threads", 1, "--json", *flags]
+    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, stdin=subprocess.DEVNULL)
+    require(done.returncode == 0, done.stderr)
+    return json.loads(done.stdout)
+
+
+def check_by_simulation(constants, solved, samples):
+    times = ",".join(map(repr, solved["t"]))
+    flags = "--source", "init", "--times", times, "--samples", samples, "--confidence", 0.999
+    simulated = command("simulate", constants, 2, *flags)
+    difference = np.abs(np.subtract(solved["cdf"], simulated["cdf"])).max()
+    require(difference <= simulated["error_bound"], "the CDF lies outside the simulation's band")
+    return float(difference), simulated
+
+
+def two_ranks(title, constants, repeats, target):
+    """The default curve and quantiles."""
+    runs = [[command("passage", constants, ranks) for ranks in (1, 2)] for _ in range(repeats)]
+    for one, two in runs:
+        require(np.allclose(one["cdf"], two["cdf"], rtol=0, atol=1e-10), "one rank and two differ")
+    rows = []
+    for stage, name, goal in (("transform", "the pool", target), ("total", "the whole command", None)):
+        one, two = (min(pair[k]["seconds"][stage] for pair in runs) for k in range(2))
+        rows.append(row(f"{title}: {name} on 2 ranks", two, one, "s", "1 rank", goal))
+    return rows, runs[0][1]
+
+
+def run(full: bool) -> list[dict]:
+    rows = [against_scipy(96 if full else 48)]
+    timed, solved = two_ranks("voting system 1", SYSTEM_1, 3, 1.7)
+    check_by_simulation(SYSTEM_1, solved, 100_000)
+    rows += timed
+    if full:
+        timed, solved = two_ranks("voting system 5", SYSTEM_5, 1, 1.7)
+        require(solved["states"] == 1_140_050, "system 5 has the wrong size")
+        difference, simulated = check_by_simulation(SYSTEM_5, solved, 500_000)
+        band = simulated["error_bound"]
+        rows += timed
+        rows.append(row("voting system 5: memory of 2 ranks", sum(solved["peak_rss_mb"]), 4096, "MB", "the limit", 1))
+        rows.append(row("voting system 5: distance from simulation", difference, band, "in CDF", "its 99.9% band", 1))
+    return rows
+
+
+def draw_figures(folder):
+    from matplotlib.figure import Figure
+
+    solved = command("passage", SYSTEM_5, 2, "--times", "320:480:1")
+    difference, simulated = check_by_simulation(SYSTEM_5, solved, 200_000)
+    for key, name, label in (("pdf", "density", "probability density"), ("cdf", "cdf", "P(T ≤ t)")):
+        figure = Figure(figsize=(7, 4), layout="constrained")
+        axes = figure.subplots()
+        axes.plot(solved["t"], solved[key], label="transform inversion")
+        axes.plot(solved["t"][::4], simulated[key][::4], "o", markersize=4, label="simulation, 200,000 samples")
+        axes.set(xlabel="time t", ylabel=label, title="Time to process 175 voters in system 5 (1,140,050 states)")
+        axes.grid(alpha=0.3)
+        axes.legend(loc="upper left", fontsize=8)
+        figure.savefig(folder / f"voting-{name}.png", dpi=100)
+    print({key: solved[key] for key in ("quantiles", "moments", "error_bound", "s_points", "peak_rss_mb")})
+    print({key: simulated[key] for key in ("quantile_intervals", "moment_intervals", "error_bound")}, difference)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--full", action="store_true", help="also system 5")
+    parser.add_argument("--figures", type=Path, metavar="FOLDER", help="draw system 5's density and CDF there")
+    args = parser.parse_args()
+    if args.figures:
+        args.figures.mkdir(parents=True, exist_ok=True)
+        return draw_figures(args.figures)
+    print(f"{'':<64}{'ours':>9}{'theirs':>9}{'ratio':>8}{'target':>7}")
+    for found in run(args.full):
+        figures = f"{found['ours']:>9.4g}{found['theirs']:>9.4g}{found['ratio']:>8.2f}{found['target'] or '':>7}"
+        print(f"{found['what']:<64}{figures} {found['verdict']:<7}{found['unit']}; {found['peer']}")
+
+
+if __name__ == "__main__":
+    main()
