@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from hydra_passage.errors import InputError, Place
 from hydra_passage.model.automata import Automata, threshold
+from hydra_passage.model.expression import Expr
 from hydra_passage.model.model import Model
 from hydra_passage.progress import log
 
@@ -36,12 +38,20 @@ def joint_chain(system: Automata, tolerance: float, options: Mapping[str, Any] |
 
 
 def joint_model(system: Automata) -> Model:
+    """The joint chain with a cut that depends on the file alone. It warns of a question about levels near that cut."""
     chain = joint_chain(system, 1e-12)
-    if chain.facts:
-        log.info(
-            "levels are cut at %d, which loses a mass of %.1g", chain.facts["truncation"], chain.facts["lost_mass"]
-        )
-    return chain.model
+    if not chain.facts:
+        return chain.model
+    top = chain.facts["truncation"]
+    log.info("levels are cut at %d, which loses a mass of %.1g", top, chain.facts["lost_mass"])
+
+    def parse(text: str, place: Place) -> Expr:
+        expr = system.parse(text, place)
+        if (level := threshold([expr])) > top / 2:
+            log.warning("%s mentions %d, and levels are cut at %d; set `truncate` to go further", place, level, top)
+        return expr
+
+    return replace(chain.model, parse=parse)
 
 
 def automata_in(model: Any) -> Automata | None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hydra_passage import languages
-from hydra_passage.api.automata import joint_model
+from hydra_passage.api.automata import automata_in, joint_model
 from hydra_passage.errors import InputError, Place
 from hydra_passage.model.automata import Automata
 from hydra_passage.model.model import Model
@@ -48,6 +48,8 @@ def is_stored(model: Any) -> bool:
 
 
 def model_of(model: Any) -> Model:
-    if isinstance(model, Automata):
-        return joint_model(model)
+    # A stored chain of automata was cut in just this way.
+    system = automata_in(model.model) if is_stored(model) and model.model.origin.language == "toml" else model
+    if isinstance(system, Automata):
+        return joint_model(system)
     return model.model if is_stored(model) else languages.as_model(model)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from hydra_passage.analytic.networks import NoClosedForm, passage_paths
 from hydra_passage.analytic.sojourns import Sojourns, middle_sojourns, path_sojourns, tandem_sojourns
@@ -19,11 +20,10 @@ from hydra_passage.languages.explicit.matrices import rates_of
 from hydra_passage.model.network import Network
 from hydra_passage.model.tandems import ErlangTandem, GTandem
 from hydra_passage.productform import reversal
-from hydra_passage.productform.components import pieces
 
 
 def _require_irreducible(rates: sparse.csr_array, what: str) -> None:
-    piece = pieces(rates.shape[0], *rates.nonzero(), "strong")
+    piece = connected_components(rates, connection="strong")[1]
     if (apart := piece != piece[0]).any():
         cause = f"states 0 and {np.argmax(apart)} of {what} cannot both reach each other"
         raise InputError(f"{cause}; only an irreducible chain has a reversed process")
@@ -101,7 +101,7 @@ def two_node_sojourns(middle: ArrayLike, first: ArrayLike, second: ArrayLike) ->
             raise InputError(f"`{name}` must have no negative rate off its diagonal, and no row that sums above 0")
         # With a way back from the end to every state, a sojourn that always ends makes one class.
         renewed = np.block([[matrix > 0, (ending > rounding)[:, None]], [np.ones((1, size + 1), bool)]])
-        if len(set(pieces(size + 1, *renewed.nonzero(), "strong"))) > 1:
+        if connected_components(sparse.csr_array(renewed), connection="strong")[0] > 1:
             raise InputError(
                 f"under `{name}` the sojourn may never end; every state must lead to a row that sums below 0"
             )

@@ -37,8 +37,9 @@ class Automaton:
         """The highest number that the rules mention. Beyond it they are taken to treat all levels alike."""
         parts = {part for move in self.moves for part in (move.guard, *(new for _, new in move.updates))}
         numbers = [abs(node.value) for part in parts for node in walk(part) if node.is_constant and node.integer]
+        rates = {move.rate for move in self.moves if not move.rate.is_constant}
         initial = [variable.initial for variable in self.variables]
-        return int(max(*numbers, *initial, threshold([*parts, *(move.rate for move in self.moves)])))
+        return int(max(*numbers, *initial, threshold([*parts, *rates])))
 
     def state(self, values: Iterable[int]) -> dict[str, int | str]:
         """A state as results show it."""

@@ -42,7 +42,7 @@ def _rules(component: Component, edges: Edges, trusted: np.ndarray, scale: float
         row, high = keys[first].tolist(), int(keys[last, -1])
         low, name = row[-1], names[axis]
         tests = [f"{name} >= {low}"] * (low > 0) + [f"{name} <= {high}"] * bool(high < top)
-        tests = [f"{name} == {low}"] if low == high < top else tests
+        tests = [f"{name} == {low}"] if low == high and (high < top or space.level is None) else tests
         tests += [f"{names[k]} == {value}" for k, value in zip(others, row[len(names) :], strict=False)]
         update = {n: f"{n} {'+' if by > 0 else '-'} {abs(by)}" for n, by in zip(names, row, strict=False) if by}
         rule: Rule = {"rate": float(f"{rates[last]:.14g}")}

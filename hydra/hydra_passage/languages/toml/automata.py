@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from hydra_passage.errors import InputError, suggestion
+from hydra_passage.errors import InputError, Place, suggestion
 from hydra_passage.languages.arithmetic import Scope
 from hydra_passage.languages.infix import constant_value
 from hydra_passage.languages.toml.table import Table
@@ -20,6 +20,19 @@ from hydra_passage.model.model import Origin, Question, Transition, Variable
 _NAME = re.compile(r"[^\W\d][\w.']*")
 _KEYS = ("kind", "automata", "constants", "passage", "truncate")
 _RESERVED = ("true", "false", "passive")
+
+
+class _Remembering(Scope):
+    """The moves of an automaton mostly repeat a few texts, so each is parsed once."""
+
+    def __init__(self, values: Mapping[str, Expr]) -> None:
+        super().__init__(values)
+        self._parsed: dict[str, Expr] = {}
+
+    def __call__(self, text: str, place: Place) -> Expr:
+        if text not in self._parsed:
+            self._parsed[text] = super().__call__(text, place)
+        return self._parsed[text]
 
 
 def read_automata(top: Table, origin: Origin) -> Automata:
@@ -93,7 +106,8 @@ def _automaton(table: Table, name: str, constants: Mapping[str, Expr], joint: di
             raise state.error(variable.name, "has the name of a constant, or of another automaton's variable")
         joint[variable.name] = var(len(joint) - len(constants))
     own = {key: index for index, key in enumerate(state)}
-    scope, items = Scope({**constants, **{key: var(index) for key, index in own.items()}}), table.array("transitions")
+    scope = _Remembering({**constants, **{key: var(index) for key, index in own.items()}})
+    items = table.array("transitions")
     roles: dict[str, bool] = {}
     moves = []
     for item in map(items.table, items):
