@@ -12,11 +12,11 @@ from scipy.special import logsumexp
 
 from hydra_passage.analytic.networks import NoClosedForm
 from hydra_passage.errors import InputError, Place, RunError
-from hydra_passage.jit import bare_kernel
 from hydra_passage.laplace.distributions import moment_series
 from hydra_passage.model.expression import Expr, Undefined, value_of, walk
 from hydra_passage.model.network import Network, log_constants, traffic
-from hydra_passage.model.program import LANES, Program, program_for, run
+from hydra_passage.model.program import program_for
+from hydra_passage.model.values import evaluate_groups
 
 MOST_COMBINATIONS = 30_000_000
 # Lengths less likely than the first are left out, or than the second where that leaves too many combinations.
@@ -111,7 +111,7 @@ class ProductForm:
         totals, chances = self._joint(groups, place)
         columns = np.array([group[0] for group in groups], np.int64)
         values = np.empty(len(chances))
-        _evaluate(program_for([term], len(self._nodes)), len(self._nodes), columns, totals, values)
+        evaluate_groups(program_for([term], len(self._nodes)), len(self._nodes), columns, totals, values)
         if not np.isfinite(values).all():
             raise self._undefined(term, groups, totals[np.argmin(np.isfinite(values))], place)
         mean = float(values @ chances)
@@ -197,25 +197,3 @@ def _groups(term: Expr) -> list[Group]:
     if len(set(nodes)) < len(nodes):
         return [(index,) for index in sorted(set(nodes))]
     return sorted(tuple(sorted(group)) for group in read)
-
-
-def values_on(expr: Expr, states: np.ndarray) -> np.ndarray:
-    """The value in each state, one a row. It is NaN where there is none."""
-    variables, out = states.shape[1], np.empty(len(states))
-    _evaluate(program_for([expr], variables), variables, np.arange(variables), np.ascontiguousarray(states, float), out)
-    return out
-
-
-@bare_kernel
-def _evaluate(program: Program, variables: int, columns: np.ndarray, totals: np.ndarray, out: np.ndarray) -> None:
-    """Puts each group's total in one of its variables, and 0 in the others."""
-    for start in range(0, len(totals), LANES):
-        lanes = min(LANES, len(totals) - start)
-        for lane in range(lanes):
-            for variable in range(variables):
-                program.registers[variable, lane] = 0.0
-            for group in range(len(columns)):
-                program.registers[columns[group], lane] = totals[start + lane, group]
-        run(program, 0, lanes)
-        for lane in range(lanes):
-            out[start + lane] = program.registers[program.operands[0], lane]

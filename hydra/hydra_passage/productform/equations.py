@@ -191,6 +191,27 @@ def _levels_needed(component: Component, p: np.ndarray) -> int:
     return wanted
 
 
+def _low_rates(components: Sequence[Component], channels: Sequence[Channel]) -> np.ndarray:
+    own = (edges.rate for c in components for name, edges in c.actions.items() if name not in c.automaton.passive)
+    slowest = min((rate.min() for rate in own if len(rate)), default=1.0)
+    # Every queue is stable under rates this low, which matters where a closed network keeps their scale.
+    return np.full(len(channels), slowest / (2 * len(channels) + 1))
+
+
+def _equilibrium(
+    components: Sequence[Component], channels: Sequence[Channel], x: np.ndarray, marginals: list[np.ndarray]
+) -> Equilibrium:
+    rates = {channel.action: float(rate) for channel, rate in zip(channels, x, strict=True)}
+    return Equilibrium(components, rates, marginals, list(map(_trusted, components, marginals)))
+
+
+def first_guess(components: Sequence[Component], channels: Sequence[Channel]) -> Equilibrium:
+    """The marginals under arbitrary passive rates, with the reversed rates that they give. It takes one solve."""
+    equations = _Equations(components, channels, topped=False)
+    p = equations.marginals(equations.summed(_low_rates(components, channels)))
+    return _equilibrium(components, channels, equations.rates(p), np.split(p, equations.starts[1:-1]))
+
+
 def solve(
     explorer: Explorer,
     components: Sequence[Component],
@@ -199,17 +220,13 @@ def solve(
     most_steps: int = 200,
 ) -> Equilibrium:
     """Solves the rate equations, and follows each unbounded level as far as that solution needs."""
-    own = (edges.rate for c in components for name, edges in c.actions.items() if name not in c.automaton.passive)
-    slowest = min((rate.min() for rate in own if len(rate)), default=1.0)
-    # Every queue is stable under rates this low, which matters where a closed network keeps their scale.
-    x = np.full(len(channels), slowest / (2 * len(channels) + 1))
+    x = _low_rates(components, channels)
     while True:
         equations = _Equations(components, channels, topped)
         x, p = _iterate(equations, channels, equations.summed(x), most_steps)
         marginals = np.split(p, equations.starts[1:-1])
         needs = list(map(_levels_needed, components, marginals))
         if not any(needs):
-            rates = {channel.action: float(rate) for channel, rate in zip(channels, x, strict=True)}
-            return Equilibrium(components, rates, marginals, list(map(_trusted, components, marginals)))
+            return _equilibrium(components, channels, x, marginals)
         pairs = zip(components, needs, strict=True)
         components = [explorer.component(old.automaton, levels) if levels else old for old, levels in pairs]

@@ -88,13 +88,18 @@ def check_rates(analysis: Analysis, most_steps: int = 200) -> None:
             return
         raise
     analysis.equilibrium = found
-    for action, active, _ in analysis.channels:
+    analysis.violations += uneven(found, analysis.channels)
+
+
+def uneven(found: Equilibrium, channels: Sequence[Channel]) -> Iterator[Violation]:
+    """The actions whose reversed rate varies over the states that they enter."""
+    for action, active, _ in channels:
         rates, x = found.reversed_rates(active, action), found.rates[action]
         off = np.abs(rates - x) * (found.trusted[active] & (rates > 0))
         if off.max() > SAME * x:
             state = int(np.argmax(off > off.max() / 2))
             text = f"the reversed rate of '{action}' is {rates[state]:.10g} here, and {x:.10g} on average"
-            analysis.violations.append(_at(found.components[active], state, "constant-reversed-rate", action, text))
+            yield _at(found.components[active], state, "constant-reversed-rate", action, text)
 
 
 def analyse(system: Automata) -> Analysis:

@@ -12,8 +12,8 @@ import numpy as np
 from hydra_passage.errors import HydraError
 from hydra_passage.model.automata import Automata
 from hydra_passage.productform.components import Explorer
-from hydra_passage.productform.equations import Equilibrium
-from hydra_passage.productform.rcat import Analysis, check_rates, check_structure, paired
+from hydra_passage.productform.equations import Equilibrium, first_guess
+from hydra_passage.productform.rcat import Analysis, check_rates, check_structure, paired, uneven
 from hydra_passage.statespace import Chain
 
 _BATCH = 1 << 16
@@ -35,6 +35,12 @@ def _candidate(chain: Chain, system: Automata) -> Analysis | None:
     # A closed system may never meet the states that break a condition. One that reaches them all does.
     finite = all(component.space.level is None for component in analysis.components)
     if analysis.violations and finite and math.prod(c.size for c in analysis.components) <= chain.rates.size:
+        return None
+    # Where the search is a long shot or costly, go on only if the reversed rates are constant from the start.
+    doubtful = analysis.violations or sum(component.size for component in analysis.components) > _SMALL
+    if not analysis.fails_only("passive-enabled", "active-incoming") or (
+        doubtful and any(uneven(first_guess(analysis.components, analysis.channels), analysis.channels))
+    ):
         return None
     check_rates(analysis, _MOST_STEPS)
     return analysis if analysis.equilibrium and analysis.fails_only("passive-enabled", "active-incoming") else None
