@@ -17,15 +17,14 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import numpy as np
-from scipy.sparse import csr_array
-
 import hydra_passage as hp
+import numpy as np
 from hydra_passage.api.query import Query
 from hydra_passage.api.run import Run
 from hydra_passage.api.semimarkov import posed_passage
 from hydra_passage.semimarkov.paths import passage_paths
 from hydra_passage.semimarkov.workers import start_workers
+from scipy.sparse import csr_array
 
 VOTING = Path(__file__).resolve().parent.parent / "configs" / "voting.mod"
 BIN = Path(sys.executable).parent

@@ -205,6 +205,12 @@ def test_a_time_on_an_atom_draws_a_warning_and_an_honest_error(tmp_path, caplog)
     assert error <= result.error_bound
 
 
+@pytest.mark.parametrize(("t", "jumps"), [(0.5, True), (2.0, True), (0.75, False), (1.0, False), (2.1, False)])
+def test_only_a_time_on_a_jump_of_the_density_draws_a_warning(caplog, t, jumps):
+    hp.passage(CONFIGS / "repair.mod", times=[t])
+    assert ("discontinuity" in caplog.text) == jumps
+
+
 def test_laguerre_on_a_rough_density_warns_or_fails(tmp_path, caplog):
     result, t = hp.passage(CONFIGS / "repair.mod", method="laguerre"), np.linspace(0, 6, 121)
     assert "--method euler" in caplog.text

@@ -5,18 +5,16 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from hydra_passage.laplace.inverted import InvertedPassageTime
 from hydra_passage.laplace.laguerre import LaguerrePassageTime, check_expansion, expand_passage
 from hydra_passage.progress import log
-from hydra_passage.results.passage_time import Curves, PassageTime
+from hydra_passage.results.passage_time import PassageTime
+from hydra_passage.semimarkov.rough import RoughPassageTime
 from hydra_passage.semimarkov.series import onset, passage_term
 from hydra_passage.semimarkov.workers import Workers
 
 # A series that needs more terms than the first costs more than Euler's method does.
 _TERMS_IF_CHOSEN, _TERMS_IF_ASKED = 1024, 8192
-_MOST_KNOWN = 10_000
 
 
 class PassageTransform:
@@ -44,25 +42,6 @@ class PassageTransform:
         return math.sqrt(max(square - mean**2, 1e-6 * mean**2))
 
 
-class _Frugal(InvertedPassageTime):
-    """Searches for a quantile upwards from the latest time known to lie below it, and so on lines that it has."""
-
-    _known = np.zeros((2, 0))
-
-    def curves(self, t: ArrayLike) -> Curves:
-        found = super().curves(t)
-        self._known = np.hstack([self._known[:, -_MOST_KNOWN:], [np.ravel(t), found.cdf.ravel()]])
-        return found
-
-    def _quantile_guess(self, p: float) -> float:
-        times, cdf = self._known
-        guess = float(times[cdf < p].max(initial=0))
-        if self.reach_probability == 1:
-            # Cantelli's inequality.
-            guess = max(guess, self.mean() - self.std() * math.sqrt((1 - p) / p))
-        return guess if guess > self._moments(1) / 64 else self._moments(1) / self.reach_probability or 1.0
-
-
 def inverted(transform: PassageTransform, method: str, tolerance: float) -> PassageTime:
     """With `method` "auto" it takes Laguerre's method if the density is smooth and the series settles, else Euler's."""
     workers, reach, atom = transform.workers, transform.reach, transform.atom
@@ -74,7 +53,7 @@ def inverted(transform: PassageTransform, method: str, tolerance: float) -> Pass
             check_expansion(expansion)
             return LaguerrePassageTime(expansion, deviation, reach, transform.moment, transform)
         log.info("the Laguerre series converges slowly here, so the transform is inverted by Euler's method")
-    return _Frugal(
+    return RoughPassageTime(
         transform,
         transform.moment,
         reach_probability=reach,
