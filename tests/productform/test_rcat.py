@@ -170,3 +170,11 @@ def test_a_network_has_its_flows_and_reversed_routing():
     result = hp.product_form(CONFIGS / "tree.toml", "throughput(q1)")
     assert result["rates"]["q1_to_q3"] == pytest.approx(0.5 * means(result)[0])
     assert result["reversed_routing"]["q1"]["routing"] == pytest.approx({"q3": 0.5, "q5": 0.2, "q6": 0.3})
+
+
+def test_a_sweep_does_not_write_one_file_many_times(tmp_path):
+    done = hydra(
+        "product-form", CONFIGS / "erlang-automata.toml", "-c", "mu=4:5:1", "--write-perturbed", tmp_path / "p"
+    )
+    assert done.returncode == 2 and "one case at a time" in done.stderr
+    assert not (tmp_path / "p").exists()

@@ -1,10 +1,23 @@
 """`hydra product-form`"""
 
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any
+
 import hydra_passage as hp
 from hydra_passage.cli import flags, values
 from hydra_passage.cli.command import model_command
 from hydra_passage.cli.flags import Flag
+from hydra_passage.errors import InputError
 from hydra_passage.results import product_form
+
+
+def compute(model: Any, args: Namespace) -> dict[str, Any]:
+    if args.case_folder and (args.write_reversed or args.write_perturbed):
+        raise InputError("each case of a sweep would write the same file; write a system out for one case at a time")
+    return hp.product_form(model, **flags.keywords(args))
+
 
 COMMAND = model_command(
     flags=[
@@ -21,6 +34,6 @@ COMMAND = model_command(
         "hydra product-form configs/tandem-automata.toml --measure n --measure 'n + m > 5'",
         "hydra product-form configs/erlang-automata.toml --write-perturbed perturbed.toml",
     ],
-    compute=lambda model, args: hp.product_form(model, **flags.keywords(args)),
+    compute=compute,
     show=product_form.text,
 )
