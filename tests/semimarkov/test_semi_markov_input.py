@@ -129,6 +129,8 @@ def test_a_stored_chain_answers_as_its_model_does(shared_path, team):
 def test_the_first_stored_format_is_still_read(tmp_path):
     fixture = ROOT / "tests/store/fixtures/repair-1.h5"
     assert hp.passage(fixture).cdf(1.5) == pytest.approx(0.232402873129, abs=1e-9)
+    with pytest.raises(hp.InputError, match="semi-Markov, so it has no P'"):
+        hp.plot(fixture)
     with h5py.File(shutil.copy(fixture, tmp_path), "r+") as file:
         assert len(file["laws/parameters"]) == 4
         file["laws/parameters"][0, 0] += 1

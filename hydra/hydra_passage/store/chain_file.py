@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hydra_passage.errors import InputError, Place
 from hydra_passage.languages import restore
 from hydra_passage.markov.absorbing import Passage
 from hydra_passage.model.model import Model, Origin, Variable
@@ -124,6 +125,8 @@ def write_passage(path: Path, passage: Passage, facts: Mapping[str, Any]) -> Non
 def read_passage(team: Team, path: Path) -> tuple[Passage, dict[str, Any]]:
     """The passage in a file, and its facts."""
     with Reader(team, path, CHAIN_FILE) as file:
+        if file.has("laws"):
+            raise team.failing(InputError("this chain is semi-Markov, so it has no P'", Place(str(path))))
         about = file.json("passage/about")
         inflow = read_matrix(file, "passage", "rates", file.length("passage/start"), has_diagonal=True)
         span = inflow.first, inflow.first + inflow.count
