@@ -98,7 +98,7 @@ def product(path, constants, rounds):
     stepper.advance(1)
     np.testing.assert_allclose(stepper.vector(), expected, rtol=1e-12)
     # A copy reads and writes each byte, so copying half as many moves as many bytes as the product does.
-    moved = sum(array.nbytes for array in stepper.matrix) + 2 * x.nbytes
+    moved = sum(np.asarray(array).nbytes for array in stepper.matrix) + 2 * x.nbytes
     source, destination = np.ones((2, moved // 16))
     contenders = {
         "native": lambda: stepper.advance(1),

@@ -5,7 +5,18 @@ import os
 import pytest
 from support import ROOT, launch
 
-FOLDERS = ["sparse", "statespace", "engines", "markov", "store", "api", "languages", "semimarkov", "simulation"]
+FOLDERS = [
+    "sparse",
+    "statespace",
+    "engines",
+    "markov",
+    "store",
+    "api",
+    "languages",
+    "semimarkov",
+    "simulation",
+    "results",
+]
 
 
 def run_on(ranks, selection, folders=FOLDERS, **environment):

@@ -45,9 +45,8 @@ def show(record: Record) -> str:
     if record["reach_probability"] < 1:
         rows.append(("reach probability", record["reach_probability"], *record["reach_interval"]))
     level = f"{100 * record['confidence']:g}%"
-    limits_of_cdf = [{"name": f"cdf {level} {end}", "mean": record[f"cdf_{end}"]} for end in ("low", "high")]
     return paragraphs(
-        tables.curves({**record, "measures": limits_of_cdf}),
+        tables.curves(record),
         table(None, tables.about_rows(record)),
         table(("", "estimate", f"{level} low", f"{level} high"), rows) if rows else "",
         tables.requirement_table(record),

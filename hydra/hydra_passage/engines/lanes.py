@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,9 @@ from numba.extending import models, register_model
 from hydra_passage.jit import intrinsic
 
 WIDTH = 8
+# A load waits for an earlier store at the same place in any 4 kB page, so vectors start at different places.
+_PAGE = 512
+_places = itertools.count(0, 23 * WIDTH)
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _MASK = ir.VectorType(ir.IntType(1), WIDTH)
 
@@ -38,8 +42,8 @@ def padded_vector(count: int, values: np.ndarray | None = None) -> np.ndarray:
     A slice's worth of memory on either side belongs to the vector too, since a run may start or end outside it.
     """
     length = -(-count // WIDTH) * WIDTH
-    memory = np.zeros(length + 3 * WIDTH)
-    start = WIDTH + (-memory.ctypes.data // 8) % WIDTH
+    memory = np.zeros(length + _PAGE + 2 * WIDTH)
+    start = WIDTH + (next(_places) - memory.ctypes.data // 8) % _PAGE
     if values is not None:
         memory[start : start + count] = values
     return memory[start : start + length]
@@ -90,7 +94,7 @@ class _Emitter:
         return builder.call(function, [addresses, cgutils.int32_t(8), every, ir.Constant(_DOUBLES, None)])
 
     def add_product(self, total: Any, a: Any, b: Any) -> Any:
-        return self.builder.fadd(total, self.builder.fmul(a, b))
+        return self.builder.fadd(total, self.builder.fmul(a, b, flags=["contract"]), flags=["contract"])
 
 
 def _emitting(signature: Any, emit: Callable[[_Emitter], Any]) -> Any:
@@ -131,14 +135,15 @@ def multiply(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def add_run(_: Any, total: Any, value: Any, x: Any, start: Any, mask: Any) -> Any:
-    """total + value * x[start : start + 8], in the lanes whose bit is set in `mask`."""
+def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
+    return _emitting(_LANES(total, a, b), lambda e: e.add_product(*e.args))
 
-    def emit(e: _Emitter) -> Any:
-        summed = e.add_product(e.args[0], e.splat(e.args[1]), e.load(2, 3))
-        return e.builder.select(e.builder.bitcast(e.args[4], _MASK), summed, e.args[0])
 
-    return _emitting(_LANES(total, types.float64, x, start, types.uint8), emit)
+@intrinsic
+def add_scaled(_: Any, total: Any, value: Any, x: Any, start: Any) -> Any:
+    """total + value * x[start : start + 8]."""
+    signature = _LANES(total, types.float64, x, start)
+    return _emitting(signature, lambda e: e.add_product(e.args[0], e.splat(e.args[1]), e.load(2, 3)))
 
 
 @intrinsic

@@ -1,7 +1,8 @@
 """The native storage: a rank's local block in slices of eight rows, and its remote block apart.
 
-In a sorted state space, neighbouring rows mostly have equal values in neighbouring columns. A *run* stores up to eight
-such entries in seven bytes, and costs one vector load. What is left over goes into *gathers* of one entry a row.
+In a sorted state space, neighbouring rows mostly read neighbouring columns, with a few recurring patterns of values. A
+*run* stores up to eight such entries in eight bytes, and costs one vector multiplication. Entries with no such
+neighbours go into *gathers* of one entry a row.
 """
 
 from __future__ import annotations
@@ -12,82 +13,107 @@ import numpy as np
 from numba import int64, uint32, uint64
 
 from hydra_passage.engines import lanes
-from hydra_passage.engines.lanes import WIDTH
+from hydra_passage.engines.lanes import WIDTH, padded_vector
 from hydra_passage.jit import bare_kernel, inline_kernel, kernel
 from hydra_passage.sparse.codebook import Codebook
+from hydra_passage.sparse.keytable import KeyTable
 from hydra_passage.sparse.rows import Rows
 
 WHOLE, LOWER, UPPER = range(3)
-# A gather costs about as much as this many runs of a single entry.
-_LEAST_GATHER = 6
-# Runs come in fours, padded with empty ones: the loop then has fewer ends to mispredict.
-_RUNS_A_STEP = 4
-_ROWS_A_BATCH = 1 << 16
+# A lone entry is quick as a run while its patterns stay in cache. With more values than this they would not.
+_FEW_VALUES = 1024
+_ROWS_A_BATCH = 1 << 14
 
 
 class Sliced(NamedTuple):
-    """Slice s has the fours of runs, the gathers and the inner entries from bounds[s] up to bounds[s + 1].
+    """Slice s has the runs, gathers and inner entries from bounds[s] up to bounds[s + 1], in that order.
 
-    Run k adds table[run_code[k]] * x[run_start[k] + lane] to the lanes in run_mask[k]. A gather has eight columns, and
-    eight codes, or eight doubles where there are too many values to code in 16 bits. A triangle lists the entries that
-    lie within a slice apart, as (8 * row + column, code) in the order of a sweep, since they must be applied in turn.
+    Run k adds the eight values from patterns[run_pattern[k]] times the eight elements from x[run_start[k]]. A gather
+    has eight columns, and eight codes into `table`, or eight doubles where there are too many values for 16 bits. A
+    triangle lists the entries that lie within a slice apart, as (8 * row + column, code) in the order of a sweep, since
+    they must be applied in turn.
     """
 
     bounds: np.ndarray
     table: np.ndarray
+    patterns: np.ndarray
     run_start: np.ndarray
-    run_code: np.ndarray
-    run_mask: np.ndarray
+    run_pattern: np.ndarray
     gather_columns: np.ndarray
     gather_entries: np.ndarray
     inner_place: np.ndarray
     inner_code: np.ndarray
+    # Runs come in pairs. The compiler must not know that, or it unrolls the loop and adds a branch that mispredicts.
+    stride: int = 2
 
 
 @inline_kernel
 def _add_run(total: Any, matrix: Sliced, k: int, x: np.ndarray) -> Any:
-    return lanes.add_run(total, matrix.table[matrix.run_code[k]], x, matrix.run_start[k], matrix.run_mask[k])
+    values = lanes.load(matrix.patterns, matrix.run_pattern[k])
+    return lanes.add_product(total, values, lanes.load(x, matrix.run_start[k]))
 
 
 @inline_kernel
 def slice_product(matrix: Sliced, s: int, x: np.ndarray) -> Any:
     """The product of a slice's runs and gathers with a padded vector."""
     total = other = lanes.zeros()
-    for four in range(uint64(matrix.bounds[s, 0]), uint64(matrix.bounds[s + uint64(1), 0])):
-        k = four * uint64(_RUNS_A_STEP)
+    k, end = uint64(matrix.bounds[s, 0]), uint64(matrix.bounds[s + uint64(1), 0])
+    while k < end:
         total, other = _add_run(total, matrix, k, x), _add_run(other, matrix, k + uint64(1), x)
-        total, other = _add_run(total, matrix, k + uint64(2), x), _add_run(other, matrix, k + uint64(3), x)
+        k += uint64(matrix.stride)
     for g in range(matrix.bounds[s, 1], matrix.bounds[s + uint64(1), 1]):
         total = lanes.add_gathered(total, matrix.table, matrix.gather_entries, x, matrix.gather_columns, WIDTH * g)
     return lanes.add(total, other)
 
 
+# The fields of a run that is being put together: the code in each lane, then these.
+_START, _ONLY_LANE = WIDTH, WIDTH + 1
+
+
 @inline_kernel
-def _group(groups: np.ndarray, slots: np.ndarray, count: int, stamp: int, start: int, code: int, lane: int) -> int:
-    """Adds an entry to the group (start, code, mask, size) of its run. Returns the number of groups."""
-    slot = ((uint64(start) + (uint64(code) << uint64(32))) * uint64(0x9E3779B97F4A7C15)) >> uint64(32)
+def _enter(runs: np.ndarray, slots: np.ndarray, count: int, stamp: int, start: int, code: int, lane: int) -> int:
+    """Enters a code in the run that begins at column `start`, and returns the number of runs."""
+    slot = (uint64(start) * uint64(0x9E3779B97F4A7C15)) >> uint64(32)
     while True:
         slot &= uint64(len(slots) - 1)
         if slots[slot, 0] != stamp:
             slots[slot, 0], slots[slot, 1] = stamp, count
-            groups[count, 0], groups[count, 1], groups[count, 2], groups[count, 3] = start, code, 1 << lane, lane
+            for other in range(WIDTH):
+                runs[count, other] = 0
+            runs[count, lane], runs[count, _START], runs[count, _ONLY_LANE] = code, start, lane
             return count + 1
-        g = uint64(slots[slot, 1])
-        if groups[g, 0] == start and groups[g, 1] == code:
-            groups[g, 2] |= 1 << lane
-            groups[g, 3] = WIDTH
+        run = uint64(slots[slot, 1])
+        if runs[run, _START] == start and runs[run, lane] == 0:
+            runs[run, lane], runs[run, _ONLY_LANE] = code, WIDTH
             return count
         slot += uint64(1)
 
 
+@inline_kernel
+def _gathers_needed(runs: np.ndarray, lone: np.ndarray, least: int) -> int:
+    """How many gathers the lone entries can fill with at least `least` entries each."""
+    lone[:] = 0
+    for run in range(len(runs)):
+        lone[runs[run, _ONLY_LANE]] += 1
+    depth = 0
+    while True:
+        filled = 0
+        for lane in range(WIDTH):
+            filled += lone[lane] > depth
+        if filled < least:
+            return depth
+        depth += 1
+
+
 @kernel
-def _slice_rows(matrix: tuple, diagonal: np.ndarray, part: int, first: int, last: int, out: Sliced) -> None:
-    """Slices the local entries of rows first:last. A group's last field is its one lane, or 8 if it has several."""
+def _slice_rows(matrix: tuple, diagonal: np.ndarray, part: int, first: int, last: int, least: int, out: Sliced) -> None:
+    """Slices the local entries of rows first:last. Here `out.run_pattern` gets each run's eight codes."""
     indptr, columns, codes = matrix
-    n = len(indptr) - 1
-    most = WIDTH + max([indptr[min(top + WIDTH, last)] - indptr[top] for top in range(first, last, WIDTH)])
-    groups, slots = np.empty((most, 4), np.int64), np.full((8 << int(np.log2(most)), 2), -1)
-    singles = np.empty(WIDTH, np.int64)
+    n, most = len(indptr) - 1, 0
+    for top in range(first, last, WIDTH):
+        most = max(most, WIDTH + indptr[min(top + WIDTH, last)] - indptr[top])
+    found, slots = np.empty((most, WIDTH + 2), np.int64), np.full((8 << int(np.log2(most)), 2), -1)
+    lone = np.empty(WIDTH + 1, np.int64)
     runs = gathers = inner = 0
     for s, top in enumerate(range(first, last, WIDTH)):
         count, height = 0, min(WIDTH, last - top)
@@ -95,7 +121,7 @@ def _slice_rows(matrix: tuple, diagonal: np.ndarray, part: int, first: int, last
             lane = height - 1 - turn if part == UPPER else turn
             row = top + lane
             if len(diagonal):
-                count = _group(groups, slots, count, s, top, diagonal[row], lane)
+                count = _enter(found, slots, count, s, top, diagonal[row] + 1, lane)
             for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
                 column = int64(columns[k])
                 if column >= n or (part == LOWER and column > row) or (part == UPPER and column < row):
@@ -104,63 +130,53 @@ def _slice_rows(matrix: tuple, diagonal: np.ndarray, part: int, first: int, last
                     out.inner_place[inner], out.inner_code[inner] = WIDTH * lane + column - top, codes[k] + 1
                     inner += 1
                 else:
-                    count = _group(groups, slots, count, s, column - lane, codes[k], lane)
-        singles[:] = 0
-        for g in range(count):
-            if groups[g, 3] < WIDTH:
-                singles[groups[g, 3]] += 1
-        depth = 0
-        while _rows_deeper(singles, depth) >= _LEAST_GATHER:
-            depth += 1
+                    count = _enter(found, slots, count, s, column - lane, codes[k] + 1, lane)
+        depth = _gathers_needed(found[:count], lone, least)
         out.gather_columns[WIDTH * gathers : WIDTH * (gathers + depth)] = top
         out.gather_entries[WIDTH * gathers : WIDTH * (gathers + depth)] = 0
-        singles[:] = 0
-        for g in range(count):
-            start, code, lane = groups[g, 0], groups[g, 1], groups[g, 3]
-            if lane < WIDTH and singles[lane] < depth:
-                at = WIDTH * (gathers + singles[lane]) + lane
-                out.gather_columns[at], out.gather_entries[at] = start + lane, code + 1
-                singles[lane] += 1
+        lone[:] = 0
+        for run in range(count):
+            start, lane = found[run, _START], found[run, _ONLY_LANE]
+            if lane < WIDTH and lone[lane] < depth:
+                at = WIDTH * (gathers + lone[lane]) + lane
+                out.gather_columns[at], out.gather_entries[at] = start + lane, found[run, lane]
+                lone[lane] += 1
             else:
-                out.run_start[runs], out.run_code[runs], out.run_mask[runs] = start, code + 1, groups[g, 2]
+                out.run_start[runs] = start
+                for lane in range(WIDTH):
+                    out.run_pattern[runs, lane] = found[run, lane]
                 runs += 1
-        while runs % _RUNS_A_STEP:
-            out.run_start[runs], out.run_code[runs], out.run_mask[runs] = out.run_start[runs - 1], 0, 0
+        if runs % out.stride:
+            out.run_start[runs], out.run_pattern[runs] = top, 0
             runs += 1
         gathers += depth
-        out.bounds[s, 0], out.bounds[s, 1], out.bounds[s, 2] = runs // _RUNS_A_STEP, gathers, inner
-
-
-@inline_kernel
-def _rows_deeper(singles: np.ndarray, depth: int) -> int:
-    rows = 0
-    for count in singles:
-        rows += count > depth
-    return rows
+        out.bounds[s, 0], out.bounds[s, 1], out.bounds[s, 2] = runs, gathers, inner
 
 
 def sliced(matrix: Rows, part: int = WHOLE, divisor: float = 1.0, diagonal: np.ndarray | None = None) -> Sliced:
-    """The local block of matrix / divisor, or one triangle of it, with `diagonal` added. Code 0 pads the gathers."""
-    book = Codebook()
+    """The local block of matrix / divisor, or one triangle of it, with `diagonal` added. Code 0 stands for no entry."""
+    book, patterns = Codebook(), KeyTable(WIDTH // 2)
     coded = np.empty(0, np.uint32) if diagonal is None else book.encode(diagonal) + np.uint32(len(matrix.values))
     table = np.concatenate([[0.0], matrix.values / divisor, book.values])
+    least = WIDTH if len(matrix.values) <= _FEW_VALUES else 3
     code_type = np.uint16 if len(table) <= 1 << 16 else np.uint32
-    types = (np.int32, code_type, np.uint8, np.uint32, code_type, np.uint8, code_type)
+    types = (np.int32, np.uint32, np.uint32, code_type, np.uint8, code_type)
     arrays: list[list[np.ndarray]] = [[np.empty(0, dtype)] for dtype in types]
     bounds = np.zeros((-(-matrix.count // WIDTH) + 1, 3), np.int64)
     for first in range(0, matrix.count, _ROWS_A_BATCH):
         last = min(first + _ROWS_A_BATCH, matrix.count)
-        room = (matrix.indptr[last] - matrix.indptr[first] + 2 * (last - first)) * WIDTH // _LEAST_GATHER + WIDTH
+        room = (matrix.indptr[last] - matrix.indptr[first] + 2 * (last - first)) * WIDTH // least + WIDTH
         ends = bounds[first // WIDTH + 1 : -(-last // WIDTH) + 1]
-        batch = Sliced(ends, table, *(np.empty(room, dtype) for dtype in types))
-        _slice_rows((matrix.indptr, matrix.columns, matrix.codes), coded, part, first, last, batch)
-        for kept, array, used in zip(
-            arrays, batch[2:], np.repeat(ends[-1] * (_RUNS_A_STEP, WIDTH, 1), (3, 2, 2)), strict=True
-        ):
-            kept.append(array[:used].copy())
+        made = [np.empty((room, WIDTH) if k == 1 else room, dtype) for k, dtype in enumerate(types)]
+        batch = Sliced(ends, table, table, *made)  # type: ignore[arg-type]
+        _slice_rows((matrix.indptr, matrix.columns, matrix.codes), coded, part, first, last, least, batch)
+        made[1] = WIDTH * patterns.number(made[1][: ends[-1, 0]].view(np.uint64))
+        for kept, array, used in zip(arrays, made, np.repeat(ends[-1] * (1, WIDTH, 1), 2), strict=True):
+            kept.append(array[:used].astype(kept[0].dtype))
         ends += bounds[first // WIDTH]
     narrow = bounds.astype(np.uint32) if bounds.max() < 2**32 else bounds
-    result = Sliced(narrow, table, *(np.concatenate(arrays.pop(0)) for _ in types))
+    values = padded_vector(WIDTH * patterns.count, table[patterns.keys.view(np.uint32)].ravel())
+    result = Sliced(narrow, table, values, *(np.concatenate(arrays.pop(0)) for _ in types))
     return result if code_type is np.uint16 else result._replace(gather_entries=table[result.gather_entries])
 
 

@@ -71,8 +71,8 @@ def _hop(
         end = min((chunk + 1) * _SLICES_A_CHUNK, len(matrix.bounds) - 1)
         for s in range(uint64(chunk * _SLICES_A_CHUNK), uint64(end)):
             product = lanes.flushed(slice_product(matrix, s, x), NEGLIGIBLE)
-            lanes.store(y, s * uint64(WIDTH), product)
             before, after = lanes.add(before, lanes.load(x, s * uint64(WIDTH))), lanes.add(after, product)
+            lanes.store(y, s * uint64(WIDTH), product)
         front.holds[chunk] |= lanes.lane_sum(after) > 0
         seen[0] += lanes.lane_sum(before)
         for j in range(len(watch.bounds)):
@@ -121,7 +121,7 @@ class NativeStepper:
         # The chunks that ghosts feed, until they hold mass.
         self._unfed = np.unique(self._remote.row // _ROWS_A_CHUNK)
         threads = max(1, min(threads, len(inflow.columns) // _LEAST_ENTRIES_A_THREAD))
-        work = self.matrix.bounds[:-1:_SLICES_A_CHUNK] @ np.array([2, 3, 0])
+        work = self.matrix.bounds[:-1:_SLICES_A_CHUNK] @ np.array([1, WIDTH, 0])
         self._cuts = [*np.searchsorted(work, np.arange(threads) * work.max(initial=0) / threads).tolist(), chunks]
         self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
 

@@ -155,7 +155,7 @@ def series(record: Record) -> list[tuple[str, list[Any]]]:
     """The named columns that go with the times `t`. It is empty for a result without times."""
     if "t" not in record:
         return []
-    columns = [(name, record[name]) for name in CURVES if name in record]
+    columns = [(name, record[name]) for name in (*CURVES, "cdf_low", "cdf_high") if name in record]
     return columns + _estimates(record)
 
 

@@ -92,7 +92,10 @@ def curves(record: Record) -> str:
 def statistic_rows(record: Record) -> list[tuple[str, Any]]:
     rows = list(records.statistics(record).items())
     chances = ("reach_probability", "served_probability")
-    return rows + [(key.replace("_", " "), record[key]) for key in chances if record.get(key, 1) < 1]
+    shown = [key for key in chances if record.get(key, 1) < 1] + ["instant_probability"] * (
+        "instant_probability" in record
+    )
+    return rows + [(key.replace("_", " "), record[key]) for key in shown]
 
 
 def requirement_table(record: Record) -> str:

@@ -22,8 +22,8 @@ from hydra_passage.sparse.keytable import KeyTable
 from hydra_passage.sparse.rows import Rows, even_offsets, from_block, from_global
 from hydra_passage.statespace import Chain
 from hydra_passage.statespace.expander import Expander
-from hydra_passage.statespace.exploration import explore
-from hydra_passage.statespace.ordering import global_indices, locate, sort_across
+from hydra_passage.statespace.generator import tangible_states
+from hydra_passage.statespace.ordering import global_indices, locate
 from hydra_passage.statespace.packing import Layout, layout_for, load_block, pack, unpack
 from hydra_passage.statespace.successors import Moves
 from hydra_passage.statespace.vanishing import Resolver
@@ -59,19 +59,10 @@ def generate_jumps(model: Model, team: Team, most_states: int | None = None) -> 
     """The chain of the reachable tangible states, or of all the states of an explicit chain."""
     if model.listing is not None:
         return _from_listing(model, model.listing, team)
-    expander, states = explore(model, team, most_states)
-    resolve = Resolver(expander)
-    initial = pack(expander.layout, np.array([[variable.initial for variable in model.variables]]))
-    with team.together():
-        start = resolve(Moves(np.zeros(1, np.int32), initial, np.ones(1), np.zeros(1, np.int32)))
-        states = resolve.tangible(states)
-    states = sort_across(team, states)
+    found = tangible_states(model, team, most_states)
     with progress.step("jumps", "states"):
-        jumps, law, laws = _Builder(expander, resolve).build(team, states)
-    rows = global_indices(team, states, start.state) - jumps.first
-    here = (rows >= 0) & (rows < len(states))
-    embedded = Chain(model, expander.layout, states, _between_different_states(jumps), rows[here], start.rate[here])
-    return _checked(JumpChain(embedded, jumps, law, laws))
+        jumps, law, laws = _Builder(found.expander, found.resolve).build(team, found.states)
+    return _checked(JumpChain(found.chain(_between_different_states(jumps)), jumps, law, laws))
 
 
 def _from_listing(model: Model, listing: Listing, team: Team) -> JumpChain:

@@ -10,7 +10,18 @@ import math
 import numpy as np
 from numba import uint32, uint64
 
-from hydra_passage.engines.lanes import WIDTH, add, add_run, flushed, lane_sum, load, multiply, store, subtract, zeros
+from hydra_passage.engines.lanes import (
+    WIDTH,
+    add,
+    add_scaled,
+    flushed,
+    lane_sum,
+    load,
+    multiply,
+    store,
+    subtract,
+    zeros,
+)
 from hydra_passage.jit import bare_kernel, inline_kernel
 from hydra_passage.semimarkov.system import Lists
 
@@ -26,8 +37,8 @@ def _gather(lists: Lists, state: int, table: np.ndarray, y: np.ndarray, real: ob
     """Adds the sum of chance * table[law] * y[origin] over one state's jumps."""
     for k in range(uint64(lists.indptr[state]), uint64(lists.indptr[state + 1])):
         at, law = uint64(uint32(lists.origin[k])) * uint64(ROW), uint64(uint32(lists.law[k])) * uint64(ROW)
-        a = add_run(zeros(), lists.chance[k], table, law, 255)
-        b = add_run(zeros(), lists.chance[k], table, law + uint64(WIDTH), 255)
+        a = add_scaled(zeros(), lists.chance[k], table, law)
+        b = add_scaled(zeros(), lists.chance[k], table, law + uint64(WIDTH))
         c, d = load(y, at), load(y, at + uint64(WIDTH))
         real = add(real, subtract(multiply(a, c), multiply(b, d)))
         imaginary = add(imaginary, add(multiply(a, d), multiply(b, c)))
@@ -58,7 +69,7 @@ def _pass(
         at, half = state * uint64(ROW), uint64(WIDTH)
         old_real, old_imaginary = load(y, at), load(y, at + half)
         # The last row of a table is for a law that never ends, whose 1 - L is 1.
-        real, imaginary = add_run(zeros(), supply[state], tables[1], len(tables[1]) - ROW, 255), zeros()
+        real, imaginary = add_scaled(zeros(), supply[state], tables[1], len(tables[1]) - ROW), zeros()
         real, imaginary = _gather(inflow, int(state), tables[0], y, real, imaginary)
         real, imaginary = flushed(real, _NEGLIGIBLE), flushed(imaginary, _NEGLIGIBLE)
         store(y, at, real)
@@ -107,9 +118,7 @@ def read_out(outlets: Lists, table: np.ndarray, gauges: np.ndarray, y: np.ndarra
             store(out, scratch + WIDTH, imaginary)
             for half in range(2 * gauges.shape[1]):
                 total = load(out, WIDTH * half)
-                store(
-                    out, WIDTH * half, add_run(total, gauges[state, half // 2], out, scratch + WIDTH * (half % 2), 255)
-                )
+                store(out, WIDTH * half, add_scaled(total, gauges[state, half // 2], out, scratch + WIDTH * (half % 2)))
 
 
 @bare_kernel

@@ -5,7 +5,7 @@ Expanding twice is cheaper than storing the edges of the search and renumbering 
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uint32, uint64
@@ -42,18 +42,33 @@ def generate(model: Model, team: Team, most_states: int | None = None) -> Chain:
     require_markov(model, team)
     if model.listing is not None:
         return _from_listing(model, model.listing, team)
+    found = tangible_states(model, team, most_states)
+    with progress.step("rates", "states"):
+        return found.chain(_rates(team, found.states, found.expander, found.resolve))
+
+
+class Tangible(NamedTuple):
+    """The outcome of the first pass: this rank's sorted states, the means to expand them, and the start."""
+
+    states: np.ndarray
+    expander: Expander
+    resolve: Resolver
+    start: Moves
+
+    def chain(self, rates: Rows) -> Chain:
+        rows = global_indices(rates.team, self.states, self.start.state) - rates.first
+        here = (rows >= 0) & (rows < len(self.states))
+        return Chain(self.expander.model, self.expander.layout, self.states, rates, rows[here], self.start.rate[here])
+
+
+def tangible_states(model: Model, team: Team, most_states: int | None) -> Tangible:
     expander, states = explore(model, team, most_states)
     resolve = Resolver(expander)
     initial = pack(expander.layout, np.array([[variable.initial for variable in model.variables]]))
     with team.together():
         start = resolve(Moves(np.zeros(1, np.int32), initial, np.ones(1), np.zeros(1, np.int32)))
         states = resolve.tangible(states)
-    states = sort_across(team, states)
-    with progress.step("rates", "states"):
-        rates = _rates(team, states, expander, resolve)
-    rows = global_indices(team, states, start.state) - rates.first
-    here = (rows >= 0) & (rows < len(states))
-    return Chain(model, expander.layout, states, rates, rows[here], start.rate[here])
+    return Tangible(sort_across(team, states), expander, resolve, start)
 
 
 def _from_listing(model: Model, listing: Listing, team: Team) -> Chain:
