@@ -44,7 +44,7 @@ def test_windows_1252_keeps_its_letters():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (gzip.compress(b"ctmc"), "gzip format"),
+        (gzip.compress(b"ctmc", mtime=0), "gzip format"),
         (b"ctmc\n\nmod\0ule", "m.sm:3: this is not a text file"),
         ("ctmc".encode("utf-16")[:-1], "damaged or cut"),
         (b" \r\n\x1a", "the file is empty"),

@@ -22,6 +22,7 @@ from hydra_passage.sparse.rows import Rows
 WHOLE, LOWER, UPPER = range(3)
 # A lone entry is quick as a run while its patterns stay in cache. With more values than this they would not.
 _FEW_VALUES = 1024
+_STRIDE = 2
 _ROWS_A_BATCH = 1 << 14
 
 
@@ -44,7 +45,7 @@ class Sliced(NamedTuple):
     inner_place: np.ndarray
     inner_code: np.ndarray
     # Runs come in pairs. The compiler must not know that, or it unrolls the loop and adds a branch that mispredicts.
-    stride: int = 2
+    stride: int
 
 
 @inline_kernel
@@ -168,7 +169,7 @@ def sliced(matrix: Rows, part: int = WHOLE, divisor: float = 1.0, diagonal: np.n
         room = (matrix.indptr[last] - matrix.indptr[first] + 2 * (last - first)) * WIDTH // least + WIDTH
         ends = bounds[first // WIDTH + 1 : -(-last // WIDTH) + 1]
         made = [np.empty((room, WIDTH) if k == 1 else room, dtype) for k, dtype in enumerate(types)]
-        batch = Sliced(ends, table, table, *made)  # type: ignore[arg-type]
+        batch = Sliced._make([ends, table, table, *made, _STRIDE])
         _slice_rows((matrix.indptr, matrix.columns, matrix.codes), coded, part, first, last, least, batch)
         made[1] = WIDTH * patterns.number(made[1][: ends[-1, 0]].view(np.uint64))
         for kept, array, used in zip(arrays, made, np.repeat(ends[-1] * (1, WIDTH, 1), 2), strict=True):
@@ -176,7 +177,7 @@ def sliced(matrix: Rows, part: int = WHOLE, divisor: float = 1.0, diagonal: np.n
         ends += bounds[first // WIDTH]
     narrow = bounds.astype(np.uint32) if bounds.max() < 2**32 else bounds
     values = padded_vector(WIDTH * patterns.count, table[patterns.keys.view(np.uint32)].ravel())
-    result = Sliced(narrow, table, values, *(np.concatenate(arrays.pop(0)) for _ in types))
+    result = Sliced._make([narrow, table, values, *(np.concatenate(arrays.pop(0)) for _ in types), _STRIDE])
     return result if code_type is np.uint16 else result._replace(gather_entries=table[result.gather_entries])
 
 
