@@ -59,15 +59,18 @@ def absorbing(
     begun = (start > 0) & ~excluded
     live = reached(rates, begun, onward | begun) & (onward | begun)
     arrive = rates.times(targets)[live]
+    exit_rates = rates.sums()[live] if prune else rates.sums() * (onward | begun)
     inflow = transposed(rates, live, enter=onward)
     hopeful = reached(inflow, arrive > 0)
     if team.any(not hopeful.all()):
         live[live] = hopeful
+        exit_rates = exit_rates[hopeful] if prune else exit_rates
         del inflow
         arrive, inflow = arrive[hopeful], transposed(rates, live, enter=onward)
-    lose = rates.times(~targets & ~live)[live]
+    # A rate is lost only if it leads to an excluded state, or to one that was reached and is hopeless.
+    can_lose = team.any(excluded.any() or not hopeful.all())
+    lose = rates.times(~targets & ~live)[live] if can_lose else np.zeros(len(arrive))
     lost_at_start = float(team.sum(np.sum(start, where=~live)))
-    exit_rates = rates.sums()[live] if prune else rates.sums() * (onward | begun)
     rate = float(team.max(exit_rates.max(initial=0))) or 1.0
     if prune:
         return Passage(inflow, exit_rates, arrive, lose, start[live], lost_at_start, rate), live

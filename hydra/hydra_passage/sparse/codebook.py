@@ -56,3 +56,8 @@ class Codebook:
                 coded[new] = self._table.number(part[new, None])
                 _recall(part[new], self._recent, coded[new], missed, True)
         return codes.astype(self.dtype, copy=False)
+
+
+def trimmed(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A table and codes to send to another rank, the table being no longer than the codes."""
+    return (values, codes) if len(values) <= len(codes) else (values[codes], np.arange(len(codes), dtype=codes.dtype))

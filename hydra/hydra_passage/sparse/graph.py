@@ -68,8 +68,8 @@ def spread(graph: Rows, labels: np.ndarray, passable: np.ndarray | None = None) 
             seeds = _sweep(graph.indptr, graph.columns, passable, labels, seeds)
         _flood(graph.indptr, graph.columns, passable, labels, seeds[np.argsort(labels[seeds], kind="stable")[::-1]])
         offered = halo.push(labels[n:])
-        higher = np.flatnonzero(offered > labels[halo.shared])
-        seeds = halo.shared[higher]
+        higher = offered > labels[halo.shared]
+        seeds = halo.shared[higher].astype(np.int64)
         np.maximum.at(labels, seeds, offered[higher])
     return labels[:n]
 

@@ -17,10 +17,11 @@ class Halo:
     def __init__(self, team: Team, offsets: np.ndarray, ghosts: np.ndarray) -> None:
         self.team = team
         self.receive_bounds = np.searchsorted(ghosts, offsets)
-        wanted = team.alltoall(np.split(ghosts, self.receive_bounds[1:-1]))
+        parts = zip(np.split(ghosts, self.receive_bounds[1:-1]), offsets, strict=False)
+        wanted = team.alltoall([(part - first).astype(np.int32) for part, first in parts])
         self.send_bounds = np.concatenate([[0], np.cumsum([len(part) for part in wanted])])
         # The local index of each element that another rank reads, rank after rank.
-        self.shared = np.concatenate(wanted) - offsets[team.rank]
+        self.shared = np.concatenate(wanted)
 
     def pull(self, local: np.ndarray) -> np.ndarray:
         """The ghosts' elements of a distributed vector."""
@@ -39,7 +40,7 @@ class Exchange:
     """A halo's non-blocking messages for vectors of doubles, between neighbours only, with fixed buffers."""
 
     def __init__(self, halo: Halo) -> None:
-        self._shared = halo.shared
+        self._shared = halo.shared.astype(np.intp)
         self._outgoing = np.empty(len(halo.shared))
         self.ghosts = np.empty(halo.receive_bounds[-1])
         self._comm = halo.team.comm

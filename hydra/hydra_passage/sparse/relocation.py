@@ -7,7 +7,7 @@ from numba import uint32, uint64
 
 from hydra_passage.jit import bare_kernel
 from hydra_passage.parallel import Team
-from hydra_passage.sparse.codebook import Codebook
+from hydra_passage.sparse.codebook import Codebook, trimmed
 from hydra_passage.sparse.rows import Rows, from_global
 
 
@@ -59,13 +59,11 @@ class Relocation:
             entries = int(lengths[rows].sum(dtype=np.int64))
             indices, codes = np.empty(entries, dtype), np.empty(entries, matrix.codes.dtype)
             _copy_rows((matrix.indptr, matrix.columns, matrix.codes), rows, index, (indices, codes))
-            if len(matrix.values) <= entries:
-                return indices, codes, matrix.values
-            return indices, np.arange(entries), matrix.values[codes]
+            return indices, *trimmed(matrix.values, codes)
 
         parcels = team.alltoall([parcel(rows) for rows in self._rows])
         book = Codebook()
-        codes = np.concatenate([book.encode(values)[codes] for _, codes, values in parcels])
+        codes = np.concatenate([book.encode(values)[codes] for _, values, codes in parcels])
         indices = np.concatenate([indices for indices, _, _ in parcels])
         del parcels
         indptr = np.concatenate([[0], np.cumsum(self.forward(lengths), dtype=np.int64)])

@@ -2,12 +2,25 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
 from numba import uint32, uint64
 
 from hydra_passage.jit import bare_kernel
-from hydra_passage.sparse.codebook import Codebook
-from hydra_passage.sparse.rows import Rows
+from hydra_passage.sparse.codebook import Codebook, trimmed
+from hydra_passage.sparse.rows import Rows, check_local_size
+
+
+class Parcel(NamedTuple):
+    """Some `rows` of the receiver, in compressed form from indptr[0]. The columns are the sender's local rows."""
+
+    rows: np.ndarray
+    indptr: np.ndarray
+    columns: np.ndarray
+    codes: np.ndarray
+    values: np.ndarray
 
 
 @bare_kernel
@@ -38,17 +51,43 @@ def _scatter(
                     out_columns[at], out_codes[at] = new_column[row], codes[k]
 
 
-def _gathered(count: int, dtype: type, *sources: tuple) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The `count` transposed rows of several sources: ((indptr, columns, codes), new_column, new_row) each."""
-    # Counting two places up and filling one place up leaves the row pointers behind, with no array of cursors.
-    indptr = np.zeros(count + 2, np.int64)
-    for matrix, new_column, new_row in sources:
-        _count(matrix[0], matrix[1], new_column, new_row, indptr[2:])
+@bare_kernel
+def _append(parcel: Parcel, column_of: np.ndarray, code_of: np.ndarray, out: tuple[np.ndarray, ...]) -> None:
+    cursor, out_columns, out_codes = out
+    for k, row in enumerate(parcel.rows):
+        for entry in range(parcel.indptr[k] - parcel.indptr[0], parcel.indptr[k + 1] - parcel.indptr[0]):
+            out_columns[cursor[row]] = column_of[parcel.columns[entry]]
+            out_codes[cursor[row]] = code_of[parcel.codes[entry]]
+            cursor[row] += 1
+
+
+def _room_for(indptr: np.ndarray, dtype: type) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cursors, columns and codes for the rows counted in indptr[2:].
+
+    Counting two places up and filling one place up leaves the row pointers in indptr[:-1], with no other array.
+    """
     np.cumsum(indptr, out=indptr)
-    out = indptr[1:], np.empty(indptr[-1], np.int32), np.empty(indptr[-1], dtype)
-    for source in sources:
-        _scatter(*source, out)
-    return indptr[:-1], out[1], out[2]
+    return indptr[1:], np.empty(indptr[-1], np.int32), np.empty(indptr[-1], dtype)
+
+
+def _parcels(matrix: Rows, new_column: np.ndarray, new_row: np.ndarray) -> list[Parcel]:
+    """The entries in ghost columns, as rows for each other rank."""
+    ghost_row = matrix.halo.pull(new_row)
+    wanted = np.flatnonzero(ghost_row >= 0)
+    indptr = np.zeros(len(wanted) + 2, np.int64)
+    out = _room_for(indptr, matrix.codes.dtype.type)
+    if len(wanted):
+        to_ghost = np.full(matrix.count + len(ghost_row), -1, np.int32)
+        to_ghost[matrix.count :][wanted] = np.arange(len(wanted), dtype=np.int32)
+        _count(matrix.indptr, matrix.columns, new_column, to_ghost, indptr[2:])
+        out = _room_for(indptr, matrix.codes.dtype.type)
+        _scatter((matrix.indptr, matrix.columns, matrix.codes), new_column, to_ghost, out)
+    parcels = []
+    for first, last in pairwise(np.searchsorted(wanted, matrix.halo.receive_bounds)):
+        entries = slice(indptr[first], indptr[last])
+        values, codes = trimmed(matrix.values, out[2][entries])
+        parcels.append(Parcel(ghost_row[wanted[first:last]], indptr[first : last + 1], out[1][entries], codes, values))
+    return parcels
 
 
 def transposed(
@@ -64,24 +103,28 @@ def transposed(
     offsets = team.offsets(count)
     new_column = number if leave is None else np.where(leave, number, -1)
     new_row = number if enter is None else np.where(enter, number, -1)
-    own = matrix.indptr, matrix.columns, matrix.codes
-    ghost_row = matrix.halo.pull(new_row)
+    del number
+    arrived = [(rank, part) for rank, part in enumerate(team.alltoall(_parcels(matrix, new_column, new_row))) if len(part.codes)]
 
-    # Entries in ghost columns become rows on other ranks.
-    parcels = [(np.empty(0, np.int32), np.empty(0, np.int64), np.empty(0))] * team.size
-    if len(ghost_row):
-        to_ghost = np.full(n + len(ghost_row), -1, np.int32)
-        to_ghost[n:] = np.where(ghost_row >= 0, np.arange(len(ghost_row)), -1)
-        indptr, columns, codes = _gathered(len(ghost_row), matrix.codes.dtype.type, (own, new_column, to_ghost))
-        leaving = np.repeat(ghost_row, np.diff(indptr)), columns + offsets[team.rank], matrix.values[codes]
-        cuts = indptr[matrix.halo.receive_bounds[1:-1]]
-        parcels = list(zip(*(np.split(array, cuts) for array in leaving), strict=True))
-        new_row = np.concatenate([new_row, np.full(len(ghost_row), -1, np.int32)])
-    rows, origins, values = map(np.concatenate, zip(*team.alltoall(parcels), strict=True))
+    book, indptr = Codebook(matrix.values), np.zeros(count + 2, np.int64)
+    recoded = [book.encode(parcel.values).astype(np.uint32) for _, parcel in arrived]
+    if len(matrix.ghosts):
+        new_row = np.concatenate([new_row, np.full(len(matrix.ghosts), -1, np.int32)])
+    _count(matrix.indptr, matrix.columns, new_column, new_row, indptr[2:])
+    for _, parcel in arrived:
+        indptr[2:][parcel.rows] += np.diff(parcel.indptr)
+    out = _room_for(indptr, book.dtype)
+    _scatter((matrix.indptr, matrix.columns, matrix.codes), new_column, new_row, out)
+    del new_column, new_row
 
-    ghosts, ghost_of = np.unique(origins, return_inverse=True)
-    book = Codebook(matrix.values)
-    arrived = np.arange(len(rows) + 1), np.arange(len(rows), dtype=np.int32), book.encode(values)
-    from_others = arrived, (count + ghost_of).astype(np.int32), rows
-    indptr, columns, codes = _gathered(count, book.dtype, (own, new_column, new_row), from_others)
-    return Rows(team, offsets, indptr, columns, codes, book.values, ghosts)
+    ghosts = [np.empty(0, np.int64)]
+    for (rank, parcel), code_of in zip(arrived, recoded, strict=True):
+        used = np.zeros(offsets[rank + 1] - offsets[rank], bool)
+        used[parcel.columns] = True
+        column_of = np.cumsum(used, dtype=np.int32)
+        column_of += count + sum(map(len, ghosts)) - 1
+        _append(parcel, column_of, code_of, out)
+        ghosts.append(offsets[rank] + np.flatnonzero(used))
+    with team.together():
+        check_local_size(count + sum(map(len, ghosts)))
+    return Rows(team, offsets, indptr[:-1], out[1], out[2], book.values, np.concatenate(ghosts))

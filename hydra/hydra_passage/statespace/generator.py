@@ -21,7 +21,7 @@ from hydra_passage.sparse.rows import Rows, check_local_size, even_offsets, from
 from hydra_passage.statespace.chain import Chain
 from hydra_passage.statespace.expander import Expander
 from hydra_passage.statespace.exploration import explore
-from hydra_passage.statespace.ordering import global_indices, locate, sort_across
+from hydra_passage.statespace.ordering import global_indices, locate, rising_indices, sort_across
 from hydra_passage.statespace.packing import layout_for, pack
 from hydra_passage.statespace.successors import Moves
 from hydra_passage.statespace.vanishing import Resolver
@@ -155,7 +155,10 @@ def _rates(team: Team, states: np.ndarray, expander: Expander, resolve: Resolver
             codes[begin : begin + kept] = coded
             indptr[first + 1 : last + 1] = begin + ends[:-1]
             progress.report(last * team.size, n * team.size)
-    ghosts, new = np.unique(global_indices(team, states, elsewhere.keys), return_inverse=True)
+    # Only the keys outlive the table.
+    wanted = elsewhere.keys
+    del elsewhere
+    ghosts, new = rising_indices(team, states, wanted)
     columns, codes = columns[: indptr[-1]], codes[: indptr[-1]]
     if len(ghosts):
         _renumber_ghosts(columns, n, new)

@@ -95,13 +95,20 @@ def positions(states: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 def global_indices(team: Team, states: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The global index of each wanted state, asked of the ranks whose sorted blocks hold them."""
+    rising, place = rising_indices(team, states, wanted)
+    return rising[place]
+
+
+def rising_indices(team: Team, states: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The global indices of the wanted states in rising order, and the place of each wanted state among them."""
     order = np.argsort(wanted[:, 0]) if wanted.shape[1] == 1 else np.lexsort(wanted.T[::-1])
+    place = np.empty(len(order), np.int32)
+    place[order] = np.arange(len(order), dtype=np.int32)
     wanted = wanted[order]
+    del order
     firsts = team.allgather(states[:1].copy())
     cuts = np.array([positions(wanted, first)[0] if len(first) else len(wanted) for first in firsts])
     cuts = np.minimum.accumulate(cuts[::-1])[::-1]
-    first = team.offsets(len(states))[team.rank]
-    answers = [first + positions(states, asked) for asked in team.alltoall(np.split(wanted, cuts[1:]))]
-    indices = np.empty(len(wanted), np.int64)
-    indices[order] = np.concatenate(team.alltoall(answers))
-    return indices
+    rows = team.alltoall([positions(states, asked) for asked in team.alltoall(np.split(wanted, cuts[1:]))])
+    del wanted
+    return np.concatenate([first + part for first, part in zip(team.offsets(len(states)), rows, strict=False)]), place
