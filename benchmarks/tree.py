@@ -92,18 +92,9 @@ def partitions(full):
     for customers, parts, key, unit, paper, target in tables[: 1 + full]:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "tree.h5")
-            hydra(
-                "generate",
-                CONFIGS / "tree.toml",
-                "-c",
-                f"customers={customers}",
-                "--no-prune",
-                "-o",
-                path,
-                ranks=1 + (customers > 6),
-            )
+            hydra("generate", CONFIGS / "tree.toml", "-c", f"customers={customers}", "--no-prune", "-o", path)
             for method in ("linear", "metis", "hypergraph")[: 3 - (customers > 6)]:
-                result = hydra("partition", path, "--parts", parts, "--partitioner", method, ranks=1 + (customers > 6))
+                result = hydra("partition", path, "--parts", parts, "--partitioner", method)
                 require(result["imbalance"] <= 1.05, "the partition's balance")
                 details = {name: result[name] for name in ("messages", "imbalance", "local_fraction", "seconds")}
                 what = f"sent in a product, {customers} customers, {parts} parts, {method}"
