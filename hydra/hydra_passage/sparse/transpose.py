@@ -104,7 +104,8 @@ def transposed(
     new_column = number if leave is None else np.where(leave, number, -1)
     new_row = number if enter is None else np.where(enter, number, -1)
     del number
-    arrived = [(rank, part) for rank, part in enumerate(team.alltoall(_parcels(matrix, new_column, new_row))) if len(part.codes)]
+    parcels = team.alltoall(_parcels(matrix, new_column, new_row))
+    arrived = [(rank, parcel) for rank, parcel in enumerate(parcels) if len(parcel.codes)]
 
     book, indptr = Codebook(matrix.values), np.zeros(count + 2, np.int64)
     recoded = [book.encode(parcel.values).astype(np.uint32) for _, parcel in arrived]
