@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import resource
 import sys
@@ -48,6 +49,17 @@ def memory_limit(ranks_on_node: int) -> int:
         shared.append(megabytes << 20)
     own = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     return min([min(shared) // ranks_on_node, *(limit for limit in own if limit != resource.RLIM_INFINITY)])
+
+
+def return_freed_arrays() -> None:
+    """Makes glibc give large arrays back to the system when they are freed.
+
+    By default it keeps freed blocks of up to 32 MB, the size of a rank's vectors, which raises the peak.
+    """
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(mmap_threshold, 4 << 20)
+        mallopt(trim_threshold, 16 << 20)
 
 
 def peak_memory() -> int:

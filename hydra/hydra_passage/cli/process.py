@@ -92,8 +92,10 @@ def _start_ranks(ranks: int | None, team: Team, words: Sequence[str]) -> None:
 
 
 def _carry_out(args: Namespace, team: Team, side: Any) -> None:
+    from hydra_passage.resources import return_freed_arrays
     from hydra_passage.results.displays import remarks_and_progress
 
+    return_freed_arrays()
     if side is not None:
         from mpi4py import MPI
 

@@ -30,6 +30,10 @@ class Stepper(Protocol):
 class Balance(Protocol):
     """The equations exit * x = supply + inflow @ x. A supply of None is zero, which asks for a steady state."""
 
+    @property
+    def holding_times(self) -> np.ndarray:
+        """1 / exit."""
+
     def defect(self, x: np.ndarray, supply: np.ndarray | None) -> np.ndarray:
         """(supply + inflow @ x) / exit - x: the residual, in the units of x."""
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hydra_passage.jit import reducing_kernel
+from hydra_passage.jit import inline_kernel, reducing_kernel
 from hydra_passage.parallel import Team
 
 _GMRES_BASIS = 30
@@ -16,67 +16,78 @@ _GMRES_BYTES = 2 << 30
 
 
 class System(NamedTuple):
-    """`operator(v, t, out)` leaves A v in t + out. Norms are of weight * vector; an empty weight stands for ones."""
+    """`operator(v, t, out, shadow)` leaves A v in t + out, and returns this rank's sums of `add_products`.
+
+    Given an empty shadow it sums nothing. Norms are of weight * vector; an empty weight stands for ones.
+    """
 
     team: Team
-    operator: Callable[[np.ndarray, np.ndarray, np.ndarray], None]
+    operator: Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
     new_vector: Callable[[], np.ndarray]
     weight: np.ndarray
 
-    def dots(self, a: np.ndarray, addend: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Adds `addend` to a, unless it is empty, and returns a.b and a.a."""
-        return self.team.sum(np.array(_add_and_dot(a, addend, b, self.weight)))
+    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
+        return self.team.sum(_dot(a, b, self.weight))
+
+
+@inline_kernel
+def _weighted(value: float, weight: np.ndarray, i: int) -> float:
+    return weight[i] * value if len(weight) else value
 
 
 @reducing_kernel
-def _add_and_dot(a: np.ndarray, addend: np.ndarray, b: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
-    ab = aa = 0.0
-    for i in range(len(a)):
-        if len(addend):
-            a[i] += addend[i]
-        w = weight[i] if len(weight) else 1.0
-        ab += (w * a[i]) * (w * b[i])
-        aa += (w * a[i]) * (w * a[i])
-    return ab, aa
-
-
-@reducing_kernel
-def _add_and_project(a: np.ndarray, addend: np.ndarray, shadow: np.ndarray, weight: np.ndarray) -> float:
+def _dot(a: np.ndarray, b: np.ndarray, weight: np.ndarray) -> float:
     total = 0.0
     for i in range(len(a)):
-        if len(addend):
-            a[i] += addend[i]
-        total += (weight[i] if len(weight) else 1.0) * a[i] * shadow[i]
+        total += _weighted(a[i], weight, i) * _weighted(b[i], weight, i)
     return total
 
 
 @reducing_kernel
-def _add_multiple(y: np.ndarray, factor: float, x: np.ndarray, weight: np.ndarray) -> float:
-    """Returns the squared norm of the new y."""
-    norm = 0.0
+def add_products(
+    v: np.ndarray, t: np.ndarray, out: np.ndarray, shadow: np.ndarray, weight: np.ndarray, sums: np.ndarray
+) -> None:
+    """Adds to `sums` the inner products of A v = t + out with the shadow, with v and with itself."""
+    seen = along = length = 0.0
+    for i in range(len(v)):
+        image = _weighted(t[i] + out[i], weight, i)
+        seen += image * shadow[i]
+        along += image * _weighted(v[i], weight, i)
+        length += image * image
+    sums[0], sums[1], sums[2] = sums[0] + seen, sums[1] + along, sums[2] + length
+
+
+@reducing_kernel
+def _add_multiple(y: np.ndarray, factor: float, x: np.ndarray) -> None:
     for i in range(len(y)):
         y[i] += factor * x[i]
-        norm += ((weight[i] if len(weight) else 1.0) * y[i]) ** 2
-    return norm
 
 
 @reducing_kernel
-def _finish_step(vectors: tuple, shadow: np.ndarray, weight: np.ndarray, alpha: float, omega: float) -> tuple:
-    x, r, p, s = vectors
-    rho = norm = 0.0
-    for i in range(len(x)):
-        x[i] += alpha * p[i] + omega * r[i]
-        r[i] -= omega * s[i]
-        weighted = (weight[i] if len(weight) else 1.0) * r[i]
-        rho += weighted * shadow[i]
+def _half_step(vectors: tuple, shadow: np.ndarray, weight: np.ndarray, alpha: float) -> tuple[float, float]:
+    """Completes v = A p, and moves r. Returns the inner products of the new r with the shadow and with itself."""
+    r, v, t = vectors
+    seen = norm = 0.0
+    for i in range(len(r)):
+        v[i] += t[i]
+        r[i] -= alpha * v[i]
+        weighted = _weighted(r[i], weight, i)
+        seen += weighted * shadow[i]
         norm += weighted * weighted
-    return rho, norm
+    return seen, norm
 
 
 @reducing_kernel
-def _new_direction(p: np.ndarray, r: np.ndarray, v: np.ndarray, beta: float, omega: float) -> None:
-    for i in range(len(p)):
-        p[i] = r[i] + beta * (p[i] - omega * v[i])
+def _full_step(vectors: tuple, weight: np.ndarray, alpha: float, omega: float, beta: float) -> float:
+    """Moves x and r, and turns p to the next direction. Returns the squared norm of the new r."""
+    x, r, p, v, s, t = vectors
+    norm = 0.0
+    for i in range(len(x)):
+        moved = r[i] - omega * (s[i] + t[i])
+        x[i] += alpha * p[i] + omega * r[i]
+        r[i], p[i] = moved, moved + beta * (p[i] - omega * v[i])
+        norm += _weighted(moved, weight, i) ** 2
+    return norm
 
 
 def bicgstab(system: System, r: np.ndarray, reduction: float, iterations: int) -> tuple[np.ndarray, int]:
@@ -85,37 +96,36 @@ def bicgstab(system: System, r: np.ndarray, reduction: float, iterations: int) -
     The shadow vector is random. The usual choice, r itself, takes four times the iterations on queueing networks, and
     often breaks down. Omega is kept away from 0, as Sleijpen and Van der Vorst propose.
     """
-    team, weight, nothing = system.team, system.weight, r[:0]
+    team, weight = system.team, system.weight
     x, p, v, s, t = (system.new_vector() for _ in range(5))
     p[:] = r
     shadow = np.random.default_rng(team.rank).integers(-128, 128, len(r), np.int8) | 1
-    rho, norm = team.sum(_add_and_project(r, nothing, shadow, weight)), system.dots(r, nothing, r)[1]
+    rho, norm = map(float, team.sum(np.array(_half_step((r, v, t), shadow, weight, 0.0))))
     goal = norm * reduction**2
     for taken in range(iterations):
         if not norm > goal:
             return x, taken
-        system.operator(p, t, v)
-        pivot = team.sum(_add_and_project(v, t, shadow, weight))
+        pivot = float(team.sum(system.operator(p, t, v, shadow))[0])
         if pivot == 0 or not math.isfinite(alpha := rho / pivot):
             return x, taken + 1
-        norm = team.sum(_add_multiple(r, -alpha, v, weight))
-        system.operator(r, t, s)
-        along, length = map(float, system.dots(s, t, r))
+        half = _half_step((r, v, t), shadow, weight, alpha)
+        seen_r, norm, seen, along, length = map(float, team.sum(np.append(half, system.operator(r, t, s, shadow))))
         omega = math.copysign(max(abs(along) / length, 0.7 * math.sqrt(norm / length)), along) if length > 0 else 0.0
-        previous = rho
-        rho, norm = map(float, team.sum(np.array(_finish_step((x, r, p, s), shadow, weight, alpha, omega))))
-        if omega == 0 or rho == 0 or previous == 0:
+        previous, rho = rho, seen_r - omega * seen
+        broken = omega == 0 or rho == 0 or previous == 0
+        beta = 0.0 if broken else (rho / previous) * (alpha / omega)
+        norm = team.sum(_full_step((x, r, p, v, s, t), weight, alpha, omega, beta))
+        if broken:
             return x, taken + 1
-        _new_direction(p, r, v, (rho / previous) * (alpha / omega), omega)
     return x, iterations
 
 
 def gmres(system: System, r: np.ndarray, reduction: float, iterations: int) -> tuple[np.ndarray, int]:
     """One cycle of Saad and Schultz's method for A x = r. Slower than BiCGStab, but its residual never grows."""
     size = min(iterations, _GMRES_BASIS, max(5, _GMRES_BYTES // int(system.team.max(r.nbytes) + 1)))
-    x, t, nothing = system.new_vector(), system.new_vector(), r[:0]
+    x, t = system.new_vector(), system.new_vector()
     hessenberg, right = np.zeros((size + 1, size)), np.zeros(size + 1)
-    right[0] = length = np.sqrt(system.dots(r, nothing, r)[1])
+    right[0] = length = np.sqrt(system.dot(r, r))
     basis: list[np.ndarray] = []
     factors = np.empty(0)
     for k in range(size):
@@ -124,19 +134,19 @@ def gmres(system: System, r: np.ndarray, reduction: float, iterations: int) -> t
         r /= length
         basis.append(r)
         r = system.new_vector()
-        system.operator(basis[k], t, r)
+        system.operator(basis[k], t, r, np.empty(0, np.int8))
         r += t
         for j, direction in enumerate(basis):
-            hessenberg[j, k] = system.dots(r, nothing, direction)[0]
-            _add_multiple(r, -hessenberg[j, k], direction, nothing)
-        hessenberg[k + 1, k] = length = np.sqrt(system.dots(r, nothing, r)[1])
+            hessenberg[j, k] = system.dot(r, direction)
+            _add_multiple(r, -hessenberg[j, k], direction)
+        hessenberg[k + 1, k] = length = np.sqrt(system.dot(r, r))
         if not np.isfinite(length):
             break
         factors = system.team.broadcast(np.linalg.lstsq(hessenberg[: k + 2, : k + 1], right[: k + 2])[0])
         if np.linalg.norm(hessenberg[:, : k + 1] @ factors - right) <= reduction * right[0]:
             break
     for factor, direction in zip(factors, basis, strict=False):
-        _add_multiple(x, factor, direction, nothing)
+        _add_multiple(x, factor, direction)
     return x, max(1, len(basis))
 
 

@@ -62,8 +62,8 @@ class PetscStepper:
 
 class PetscBalance:
     def __init__(self, inflow: Rows, exit_rates: np.ndarray) -> None:
-        self._exit = exit_rates
-        self._matrix = distributed_matrix(inflow, -1 / exit_rates, np.ones(inflow.count))
+        self.holding_times = 1 / exit_rates
+        self._matrix = distributed_matrix(inflow, -self.holding_times, np.ones(inflow.count))
         # PETSc would relax rows of one pattern as a block, which is singular if they are a whole class.
         self._matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
 
@@ -73,7 +73,7 @@ class PetscBalance:
         return vector
 
     def _right_side(self, supply: np.ndarray | None) -> Any:
-        return self._vector(0.0 if supply is None else supply / self._exit)
+        return self._vector(0.0 if supply is None else supply * self.holding_times)
 
     def defect(self, x: np.ndarray, supply: np.ndarray | None) -> np.ndarray:
         result = self._right_side(supply)

@@ -1,4 +1,4 @@
-"""The native storage: a rank's local block in slices of eight rows, and its remote block apart.
+"""The native storage: a rank's local block, and apart from it its remote block, in slices of eight rows.
 
 In a sorted state space, neighbouring rows mostly read neighbouring columns, with a few recurring patterns of values. A
 *run* stores up to eight such entries in eight bytes, and costs one vector multiplication. Entries with no such
@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import int64, uint32, uint64
+from numba import int64, uint64
 
 from hydra_passage.engines import lanes
 from hydra_passage.engines.lanes import WIDTH, padded_vector
@@ -19,7 +19,8 @@ from hydra_passage.sparse.codebook import Codebook
 from hydra_passage.sparse.keytable import KeyTable
 from hydra_passage.sparse.rows import Rows
 
-WHOLE, LOWER, UPPER = range(3)
+# The local block, its triangles, and the entries in ghost columns.
+WHOLE, LOWER, UPPER, REMOTE = range(4)
 # A lone entry is quick as a run while its patterns stay in cache. With more values than this they would not.
 _FEW_VALUES = 1024
 _STRIDE = 2
@@ -108,7 +109,7 @@ def _gathers_needed(runs: np.ndarray, lone: np.ndarray, least: int) -> int:
 
 @kernel
 def _slice_rows(matrix: tuple, diagonal: np.ndarray, part: int, first: int, last: int, least: int, out: Sliced) -> None:
-    """Slices the local entries of rows first:last. Here `out.run_pattern` gets each run's eight codes."""
+    """Slices one part of rows first:last. Here `out.run_pattern` gets each run's eight codes."""
     indptr, columns, codes = matrix
     n, most = len(indptr) - 1, 0
     for top in range(first, last, WIDTH):
@@ -117,7 +118,8 @@ def _slice_rows(matrix: tuple, diagonal: np.ndarray, part: int, first: int, last
     lone = np.empty(WIDTH + 1, np.int64)
     runs = gathers = inner = 0
     for s, top in enumerate(range(first, last, WIDTH)):
-        count, height = 0, min(WIDTH, last - top)
+        # An unused lane multiplies zero by an element that is near at hand.
+        count, height, idle = 0, min(WIDTH, last - top), 0 if part == REMOTE else top
         for turn in range(height):
             lane = height - 1 - turn if part == UPPER else turn
             row = top + lane
@@ -125,15 +127,19 @@ def _slice_rows(matrix: tuple, diagonal: np.ndarray, part: int, first: int, last
                 count = _enter(found, slots, count, s, top, diagonal[row] + 1, lane)
             for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
                 column = int64(columns[k])
-                if column >= n or (part == LOWER and column > row) or (part == UPPER and column < row):
+                if (column >= n) != (part == REMOTE):
                     continue
-                if part != WHOLE and top <= column < top + WIDTH:
+                if (part == LOWER and column > row) or (part == UPPER and column < row):
+                    continue
+                if part == REMOTE:
+                    count = _enter(found, slots, count, s, column - n - lane, codes[k] + 1, lane)
+                elif part != WHOLE and top <= column < top + WIDTH:
                     out.inner_place[inner], out.inner_code[inner] = WIDTH * lane + column - top, codes[k] + 1
                     inner += 1
                 else:
                     count = _enter(found, slots, count, s, column - lane, codes[k] + 1, lane)
         depth = _gathers_needed(found[:count], lone, least)
-        out.gather_columns[WIDTH * gathers : WIDTH * (gathers + depth)] = top
+        out.gather_columns[WIDTH * gathers : WIDTH * (gathers + depth)] = idle
         out.gather_entries[WIDTH * gathers : WIDTH * (gathers + depth)] = 0
         lone[:] = 0
         for run in range(count):
@@ -148,14 +154,18 @@ def _slice_rows(matrix: tuple, diagonal: np.ndarray, part: int, first: int, last
                     out.run_pattern[runs, lane] = found[run, lane]
                 runs += 1
         if runs % out.stride:
-            out.run_start[runs], out.run_pattern[runs] = top, 0
+            out.run_start[runs], out.run_pattern[runs] = idle, 0
             runs += 1
         gathers += depth
         out.bounds[s, 0], out.bounds[s, 1], out.bounds[s, 2] = runs, gathers, inner
 
 
 def sliced(matrix: Rows, part: int = WHOLE, divisor: float = 1.0, diagonal: np.ndarray | None = None) -> Sliced:
-    """The local block of matrix / divisor, or one triangle of it, with `diagonal` added. Code 0 stands for no entry."""
+    """One part of matrix / divisor, with `diagonal` added. Code 0 stands for no entry.
+
+    The remote block multiplies the vector of ghosts, and has no slices at all if there are none.
+    """
+    count = matrix.count if part != REMOTE or len(matrix.ghosts) else 0
     book, patterns = Codebook(), KeyTable(WIDTH // 2)
     coded = np.empty(0, np.uint32) if diagonal is None else book.encode(diagonal) + np.uint32(len(matrix.values))
     table = np.concatenate([[0.0], matrix.values / divisor, book.values])
@@ -163,9 +173,9 @@ def sliced(matrix: Rows, part: int = WHOLE, divisor: float = 1.0, diagonal: np.n
     code_type = np.uint16 if len(table) <= 1 << 16 else np.uint32
     types = (np.int32, np.uint32, np.uint32, code_type, np.uint8, code_type)
     arrays: list[list[np.ndarray]] = [[np.empty(0, dtype)] for dtype in types]
-    bounds = np.zeros((-(-matrix.count // WIDTH) + 1, 3), np.int64)
-    for first in range(0, matrix.count, _ROWS_A_BATCH):
-        last = min(first + _ROWS_A_BATCH, matrix.count)
+    bounds = np.zeros((-(-count // WIDTH) + 1, 3), np.int64)
+    for first in range(0, count, _ROWS_A_BATCH):
+        last = min(first + _ROWS_A_BATCH, count)
         room = (matrix.indptr[last] - matrix.indptr[first] + 2 * (last - first)) * WIDTH // least + WIDTH
         ends = bounds[first // WIDTH + 1 : -(-last // WIDTH) + 1]
         made = [np.empty((room, WIDTH) if k == 1 else room, dtype) for k, dtype in enumerate(types)]
@@ -181,22 +191,15 @@ def sliced(matrix: Rows, part: int = WHOLE, divisor: float = 1.0, diagonal: np.n
     return result if code_type is np.uint16 else result._replace(gather_entries=table[result.gather_entries])
 
 
-class Remote(NamedTuple):
-    """The entries in ghost columns, in the order of their rows: y[row[k]] += value[k] * ghosts[ghost[k]]."""
-
-    row: np.ndarray
-    ghost: np.ndarray
-    value: np.ndarray
-
-
-def remote_block(matrix: Rows, divisor: float = 1.0) -> Remote:
-    entries = np.flatnonzero(matrix.columns >= matrix.count) if len(matrix.ghosts) else np.empty(0, np.int64)
-    rows = np.searchsorted(matrix.indptr, entries, side="right") - 1
-    ghosts = matrix.columns[entries] - matrix.count
-    return Remote(rows.astype(np.uint32), ghosts.astype(np.uint32), matrix.values[matrix.codes[entries]] / divisor)
+@inline_kernel
+def has_entries(matrix: Sliced, s: int) -> bool:
+    after = s + uint64(1)
+    return matrix.bounds[s, 0] != matrix.bounds[after, 0] or matrix.bounds[s, 1] != matrix.bounds[after, 1]
 
 
 @bare_kernel
-def add_remote(remote: Remote, ghosts: np.ndarray, sign: float, y: np.ndarray) -> None:
-    for k in range(len(remote.row)):
-        y[uint32(remote.row[k])] += sign * remote.value[k] * ghosts[remote.ghost[k]]
+def add_remote(remote: Sliced, ghosts: np.ndarray, y: np.ndarray) -> None:
+    for s in range(uint64(0), uint64(len(remote.bounds) - 1)):
+        if has_entries(remote, s):
+            top = s * uint64(WIDTH)
+            lanes.store(y, top, lanes.add(lanes.load(y, top), slice_product(remote, s, ghosts)))

@@ -11,7 +11,7 @@ from numba import uint64
 
 from hydra_passage.engines import NEGLIGIBLE, lanes
 from hydra_passage.engines.lanes import WIDTH, padded_vector
-from hydra_passage.engines.sliced import Sliced, add_remote, remote_block, slice_product, sliced
+from hydra_passage.engines.sliced import REMOTE, Sliced, add_remote, slice_product, sliced
 from hydra_passage.jit import bare_kernel
 from hydra_passage.sparse.halo import Exchange
 from hydra_passage.sparse.rows import Rows
@@ -111,7 +111,8 @@ class NativeStepper:
         self._count = n = inflow.count
         chunks = -(-n // _ROWS_A_CHUNK)
         self.matrix = sliced(inflow, divisor=rate, diagonal=(rate - exit_rates) / rate)
-        self._remote, self._exchange = remote_block(inflow, rate), Exchange(inflow.halo)
+        self._remote = sliced(inflow, REMOTE, rate)
+        self._exchange = Exchange(inflow.halo, padded_vector(len(inflow.ghosts)))
         self._watch = _watch(watched, chunks)
         self._x, self._y = padded_vector(n, start), padded_vector(n)
         span, holds = np.empty((chunks, 2), np.uint32), np.zeros(chunks, bool)
@@ -119,7 +120,7 @@ class NativeStepper:
         holds[np.flatnonzero(start) // _ROWS_A_CHUNK] = True
         self._front = Front(span, holds, np.zeros(chunks, bool), np.zeros(chunks + 1, np.int64))
         # The chunks that ghosts feed, until they hold mass.
-        self._unfed = np.unique(self._remote.row // _ROWS_A_CHUNK)
+        self._unfed = np.unique(np.flatnonzero(np.diff(self._remote.bounds, axis=0).any(axis=1)) // _SLICES_A_CHUNK)
         threads = max(1, min(threads, len(inflow.columns) // _LEAST_ENTRIES_A_THREAD))
         work = self.matrix.bounds[:-1:_SLICES_A_CHUNK] @ np.array([1, WIDTH, 0])
         self._cuts = [*np.searchsorted(work, np.arange(threads) * work.max(initial=0) / threads).tolist(), chunks]
@@ -138,7 +139,7 @@ class NativeStepper:
         for hop in range(hops):
             with self._exchange.meanwhile(self._x):
                 self._local_product(seen[:, hop])
-            add_remote(self._remote, self._exchange.ghosts, 1.0, self._y)
+            add_remote(self._remote, self._exchange.ghosts, self._y)
             if len(self._unfed):
                 self._unfed = self._unfed[: _note_fed(self._unfed, self._y, self._front.holds)]
             self._x, self._y = self._y, self._x

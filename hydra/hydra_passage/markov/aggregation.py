@@ -69,13 +69,13 @@ def _rarest(x: np.ndarray, border: np.ndarray, refinement: Refinement) -> np.nda
     return border & (x <= least)
 
 
-def weak_blocks(rates: Rows, exit_rates: np.ndarray, classes: int) -> Blocks | None:
+def weak_blocks(rates: Rows, holding_times: np.ndarray, classes: int) -> Blocks | None:
     """The blocks, if the chain has more than `classes` closed classes once its weak rates are left out."""
     team = rates.team
-    if not team.any(rates.values.min(initial=np.inf) < _WEAK * exit_rates.max(initial=0)):
+    if not team.any(rates.values.min(initial=np.inf) < _WEAK / holding_times.min(initial=np.inf)):
         return None
     row = np.repeat(np.arange(rates.count, dtype=np.int32), np.diff(rates.indptr))
-    strong = rates.values[rates.codes] >= _WEAK * exit_rates[row]
+    strong = rates.values[rates.codes] * holding_times[row] >= _WEAK
     indptr = np.concatenate([[0], np.cumsum(strong)])[rates.indptr]
     graph = replace(rates, indptr=indptr, columns=rates.columns[strong], codes=rates.codes[strong])
     member, count = closed_classes(graph, transposed(graph))

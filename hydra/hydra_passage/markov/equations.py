@@ -57,7 +57,7 @@ class Equations:
         self, inflow: Rows, exit_rates: np.ndarray, leak: np.ndarray | None, engine: Engine, hints: SolverHints
     ) -> None:
         self.team, self.offsets, self.size = inflow.team, inflow.offsets, inflow.size
-        self.exit_rates, self.leak, self.hints = exit_rates, leak, hints
+        self._exit_rates, self.leak, self.hints = exit_rates, leak, hints
         self.engine, self._entries = engine, inflow.entries()
         self._inflow: Rows | None = inflow
         self._plans: dict[float, Elimination | None] = {}
@@ -102,7 +102,9 @@ class Equations:
     @cached_property
     def balance(self) -> Balance:
         assert self._inflow is not None
-        balance = self.engine.balance(self._inflow, self.exit_rates)
+        balance = self.engine.balance(self._inflow, self._exit_rates)
+        # The balance holds all that iteration needs. Only elimination reads the matrix again.
+        self._exit_rates = np.empty(0)
         if self._entries > _MOST_ENTRIES:
             self._inflow = None
         return balance
@@ -132,7 +134,7 @@ class Equations:
                     self._failed[method] = "elimination: overflow"
                 elif method not in self._failed:
                     most = self.hints.max_iterations or 50_000
-                    refinement = Refinement(self.team, self.balance, self.exit_rates, method, goal, most)
+                    refinement = Refinement(self.team, self.balance, method, goal, most)
                     try:
                         return Solution(iterate(refinement), method, refinement.iterations, refinement.residual)
                     except NoConvergence as failure:

@@ -147,7 +147,7 @@ class _Backward(Equations):
     @cached_property
     def balance(self) -> Balance:
         assert self._inflow is not None
-        return self.engine.balance(transposed(self._inflow), self.exit_rates)
+        return self.engine.balance(transposed(self._inflow), self._exit_rates)
 
 
 def next_chances(chain: Chain, goal: Expr, intervals: Sequence[tuple[float, float]], place: Place) -> list[Answer]:

@@ -27,13 +27,13 @@ class NoConvergence(Exception):
 
 
 @reducing_kernel
-def _norms(defect: np.ndarray, x: np.ndarray, exit_rates: np.ndarray) -> tuple[float, float, float, float]:
+def _norms(defect: np.ndarray, x: np.ndarray, holding_times: np.ndarray) -> tuple[float, float, float, float]:
     off = mass = off_flow = flow = 0.0
     for i in range(len(x)):
         off += abs(defect[i])
         mass += x[i]
-        off_flow += abs(defect[i]) * exit_rates[i]
-        flow += x[i] * exit_rates[i]
+        off_flow += abs(defect[i]) / holding_times[i]
+        flow += x[i] / holding_times[i]
     return off, mass, off_flow, flow
 
 
@@ -46,7 +46,6 @@ class Refinement:
 
     team: Team
     balance: Balance
-    exit_rates: np.ndarray
     method: str
     goal: float
     most_iterations: int
@@ -134,7 +133,7 @@ class Refinement:
         """With a supply, x is exact for a supply that differs by this share. With none, the share out of balance."""
         if weight is not None:
             return float(self.team.max(np.abs(defect * weight).max(initial=0)))
-        off, mass, off_flow, flow = self.team.sum(np.array(_norms(defect, x, self.exit_rates)))
+        off, mass, off_flow, flow = self.team.sum(np.array(_norms(defect, x, self.balance.holding_times)))
         with np.errstate(all="ignore"):
             if self.supply is not None:
                 residual = off_flow / self.team.sum(self.supply.sum())

@@ -57,7 +57,7 @@ def steady_state(
     closed = member >= 0
     if count == 1 and rates.size > 1 and not team.any(not closed.all()):
         equations = Equations(inflow, exit_rates, None, engine, hints)
-        del inflow, member, closed, initial
+        del inflow, exit_rates, member, closed, initial
         return _stationary(equations, rates, _Classes(team, None, 1), focus, keeper)
     del inflow
 
@@ -99,7 +99,7 @@ def _stationary(
         refinement.normalise = classes.normalise
         x = np.ones(rates.count)
         classes.normalise(x)
-        blocks = weak_blocks(rates, equations.exit_rates, classes.count)
+        blocks = weak_blocks(rates, refinement.balance.holding_times, classes.count)
         if blocks is not None:
             blocks.settle(x, refinement, between_blocks)
         else:

@@ -7,7 +7,9 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from numba import uint32
 
+from hydra_passage.jit import bare_kernel
 from hydra_passage.parallel import Team
 
 
@@ -36,15 +38,21 @@ class Halo:
         return np.concatenate(self.team.alltoall(np.split(at_ghosts, self.receive_bounds[1:-1])))
 
 
-class Exchange:
-    """A halo's non-blocking messages for vectors of doubles, between neighbours only, with fixed buffers."""
+@bare_kernel
+def _pack(x: np.ndarray, shared: np.ndarray, outgoing: np.ndarray) -> None:
+    for k in range(len(shared)):
+        outgoing[k] = x[uint32(shared[k])]
 
-    def __init__(self, halo: Halo) -> None:
-        self._shared = halo.shared.astype(np.intp)
+
+class Exchange:
+    """A halo's non-blocking messages for vectors of doubles, between neighbours only. They arrive in `ghosts`."""
+
+    def __init__(self, halo: Halo, ghosts: np.ndarray) -> None:
+        self._shared = halo.shared
         self._outgoing = np.empty(len(halo.shared))
-        self.ghosts = np.empty(halo.receive_bounds[-1])
+        self.ghosts = ghosts
         self._comm = halo.team.comm
-        self._receives = _by_neighbour(self.ghosts, halo.receive_bounds)
+        self._receives = _by_neighbour(ghosts[: halo.receive_bounds[-1]], halo.receive_bounds)
         self._sends = _by_neighbour(self._outgoing, halo.send_bounds)
 
     @property
@@ -56,7 +64,7 @@ class Exchange:
     def meanwhile(self, x: np.ndarray) -> Iterator[None]:
         """Fetches the ghosts of `x` while the enclosed work runs."""
         requests: list[Any] = [self._comm.Irecv(part, rank) for rank, part in self._receives]
-        np.take(x, self._shared, out=self._outgoing, mode="clip")
+        _pack(x, self._shared, self._outgoing)
         requests += [self._comm.Isend(part, rank) for rank, part in self._sends]
         yield
         if requests:
