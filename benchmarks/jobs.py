@@ -7,6 +7,7 @@ import json
 import os
 import sys
 import time
+from importlib.util import find_spec
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -36,7 +37,7 @@ def generation(path, constants, repeats):
     return {"states": build(), "seconds": fastest(build, repeats)}
 
 
-def storm(path, constants, formula=None, repeats=1):
+def storm(path, constants, formula=None, repeats=1, sound=False):
     """Builds the whole chain, and checks one formula from the initial state."""
     import stormpy
 
@@ -44,7 +45,9 @@ def storm(path, constants, formula=None, repeats=1):
         program = stormpy.parse_prism_program(path, prism_compatibility=True)
         settings = ",".join(f"{name}={value}" for name, value in constants.items())
         program = stormpy.instantiate_constants(program, settings)[0] if settings else program
-        return program, stormpy.build_model(program)
+        # A long-run formula gets its conditions labelled. Given a path formula, Storm would stop at its targets.
+        long_run = stormpy.parse_properties(formula, program) if formula and formula.startswith("S") else None
+        return program, stormpy.build_model(program, long_run)
 
     earlier = [timed(build)[0] for _ in range(repeats - 1)]
     seconds, (program, model) = timed(build)
@@ -52,19 +55,21 @@ def storm(path, constants, formula=None, repeats=1):
     if formula is not None:
         (question,) = stormpy.parse_properties(formula, program)
         # A plain environment is much quicker than stormpy's default, which asks for sound methods.
-        plain = stormpy.environments.Environment()
-        seconds, values = timed(lambda: stormpy.model_checking(model, question, environment=plain))
+        methods = stormpy.environments.sound() if sound else stormpy.environments.Environment()
+        seconds, values = timed(lambda: stormpy.model_checking(model, question, environment=methods))
         result |= {"check": seconds, "value": values.get_value(model.initial_states[0])}
     return {**result, "peak_mb": peak_memory() / 2**20}
 
 
 def steady(path, constants, measure):
-    def solve():
-        return hp.steady(hp.load(path, **constants), measures=[measure], threads=1)
+    """The quicker of two solves, and the value by PETSc's solver if that is installed."""
 
-    solve()
-    result = solve()
-    return {**result, "value": result["measures"][0]["mean"]}
+    def solve(engine):
+        return hp.steady(hp.load(path, **constants), measures=[measure], threads=1, engine=engine)
+
+    first, second = solve("native"), solve("petsc") if find_spec("petsc4py") else None
+    result = min(first, solve("native"), key=lambda result: result["seconds"]["solve"])
+    return {**result, "value": result["measures"][0]["mean"], "by_petsc": second and second["measures"][0]["mean"]}
 
 
 def uniformized(path, constants):

@@ -69,18 +69,27 @@ def product(full):
 
 
 def steady(full):
-    """The solve alone, on one core. Storm has its default settings, and a time limit that its build counts towards."""
+    """The solve alone, on one core. Storm has a time limit, beyond the time of its build.
+
+    Storm's plain methods stop on a small change, and miss by up to 2e-4. Its sound ones, stormpy's default, promise
+    1e-6. Where they finish, they are the comparison at equal accuracy. Our value must also be PETSc's to 1e-9.
+    """
     customers = {"N": 16 if full else 10}
     tree = (f"tree, {customers['N']} customers", CONFIGS / "tree.mod", customers, "n6 == 0", "S=? [ n6=0 ]")
     for title, path, constants, measure, formula in [*prism_cases(full), tree]:
         ours = job("steady", path=path, constants=constants, measure=measure)
-        details = {key: ours.get(key) for key in ("states", "value", "method", "iterations", "residual")}
-        source = path.with_suffix(".sm")
-        try:
-            theirs = job("storm", timeout=STORM_SECONDS, path=source, constants=constants, formula=formula)
-            difference = abs(theirs["value"] / ours["value"] - 1)
-            require(difference < 1e-4, f"the steady state of {title}")
-            seconds, peer, details = theirs["check"], "Storm", {**details, "difference": difference}
-        except subprocess.TimeoutExpired:
-            seconds, peer = STORM_SECONDS - job("storm", path=source, constants=constants)["build"], "Storm, unfinished"
-        yield Comparison(f"steady state, {title}", ours["seconds"]["solve"], seconds, peer, "s", 1, details)
+        require(ours["by_petsc"] is None or abs(ours["by_petsc"] / ours["value"] - 1) < 1e-9, f"{title}, by PETSc")
+        model = {"path": path.with_suffix(".sm"), "constants": constants}
+        built = job("storm", **model)
+        require(built["states"] == ours["states"], f"the states of {title}")
+        for name, allowed in (("plain", 1e-3), ("sound", 2e-6))[: 1 + full]:
+            details = {key: ours.get(key) for key in ("states", "value", "method", "iterations", "residual")}
+            try:
+                limit = STORM_SECONDS + 1.5 * built["build"]
+                theirs = job("storm", timeout=limit, **model, formula=formula, sound=name == "sound")
+                details["difference"] = abs(theirs["value"] / ours["value"] - 1)
+                require(details["difference"] < allowed, f"the steady state of {title}, by Storm's {name} methods")
+                seconds, peer = theirs["check"], f"Storm, {name}, {details['difference']:.0e} apart"
+            except subprocess.TimeoutExpired:
+                seconds, peer = STORM_SECONDS, f"Storm, {name}, unfinished"
+            yield Comparison(f"steady state, {title}", ours["seconds"]["solve"], seconds, peer, "s", 1, details)

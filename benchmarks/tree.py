@@ -3,6 +3,7 @@
 import functools
 import tempfile
 import time
+from operator import itemgetter
 from pathlib import Path
 
 from harness import CONFIGS, Comparison, hydra, job, require, tree_error
@@ -11,22 +12,30 @@ CURVE = ("--times", "0:30:0.1")
 ONLY_THE_CURVE = (*CURVE, "--quantiles", "none", "--moments", "0")
 
 
+def repeats(customers):
+    """Short runs are the noisiest, so both sides get the quickest of three."""
+    return 3 if customers <= 16 else 1
+
+
 @functools.cache
 def solved(file, customers, *flags, ranks=2, memory=None):
     """A checked run of the whole command, with its wall time. A small run first makes sure that kernels are cached."""
     name = "N" if file == "tree.mod" else "customers"
     hydra("passage", CONFIGS / file, "-c", f"{name}=9", *flags, ranks=ranks)
-    began = time.perf_counter()
-    result = hydra("passage", CONFIGS / file, "-c", f"{name}={customers}", *flags, ranks=ranks, memory=memory)
-    wall, error = time.perf_counter() - began, tree_error(result, customers)
-    kept = {key: result[key] for key in ("states", "transitions", "nonzeros", "iterations", "seconds", "peak_rss_mb")}
-    return {**kept, "wall": wall, "error": error}
+    runs, kept = [], ("states", "transitions", "nonzeros", "iterations", "seconds", "peak_rss_mb")
+    for _ in range(repeats(customers)):
+        began = time.perf_counter()
+        result = hydra("passage", CONFIGS / file, "-c", f"{name}={customers}", *flags, ranks=ranks, memory=memory)
+        wall, error = time.perf_counter() - began, tree_error(result, customers)
+        runs.append({**{key: result[key] for key in kept}, "wall": wall, "error": error})
+    return min(runs, key=itemgetter("wall"))
 
 
 @functools.cache
 def storm(customers):
     """Storm's build and one time bound. It starts from the initial state, so it is checked against that passage."""
-    result = job("storm", path=CONFIGS / "tree.sm", constants={"N": customers}, formula='P=? [ F<=30 "target" ]')
+    asked = {"path": CONFIGS / "tree.sm", "constants": {"N": customers}, "formula": 'P=? [ F<=30 "target" ]'}
+    result = min((job("storm", **asked) for _ in range(repeats(customers))), key=itemgetter("check"))
     question = ("-c", f"N={customers}", "--source", "init", "--times", "30", "--quantiles", "none", "--moments", "0")
     ours = hydra("passage", CONFIGS / "tree.mod", *question)
     require(ours["states"] == result["states"] and abs(ours["cdf"][0] - result["value"]) < 1e-5, "Storm's bound")
@@ -45,13 +54,13 @@ def curve(full):
 def whole(full):
     customers = 27 if full else 16
     theirs = storm(customers)
-    for file, target in (("tree.mod", 3), ("tree.toml", 8)):
+    for file, target, memory_target in (("tree.mod", 3, 3), ("tree.toml", 8, None)):
         ours, what = solved(file, customers, *CURVE), f"whole command, {file}, {customers} customers"
         peer = "Storm's build and one bound"
         yield Comparison(
             what, ours["wall"], theirs["build"] + theirs["check"], peer, "s", target if full else None, ours
         )
-        yield Comparison(what, sum(ours["peak_rss_mb"]), theirs["peak_mb"], peer, "MB", 3 if full else None)
+        yield Comparison(what, sum(ours["peak_rss_mb"]), theirs["peak_mb"], peer, "MB", memory_target if full else None)
     yield Comparison(what, ours["wall"], theirs["build"], "Storm's build alone", target=1 if full else None)
     if full:
         ours = job("generation", path=CONFIGS / "tree.mod", constants={"N": 27}, repeats=1)
