@@ -70,10 +70,13 @@ def whole(full):
 def ranks(full):
     customers = 27 if full else 16
     flags = (*ONLY_THE_CURVE, "--threads", "1")
-    one, two, four = (solved("tree.toml", customers, *flags, ranks=count) for count in (1, 2, 4))
+    # The two take turns, and each stage counts its quickest run.
+    turns = [[solved.__wrapped__("tree.toml", customers, *flags, ranks=n) for n in (1, 2)] for _ in range(1 + 2 * full)]
     for stage, target in (("iterate", 1.7), ("generate", 1.4)):
+        alone, shared = (min(run["seconds"][stage] for run in runs) for runs in zip(*turns, strict=True))
         what = f"{stage} on 2 ranks, {customers} customers"
-        yield Comparison(what, two["seconds"][stage], one["seconds"][stage], "1 rank", target=target if full else None)
+        yield Comparison(what, shared, alone, "1 rank", target=target if full else None)
+    one, four = turns[0][0], solved("tree.toml", customers, *flags, ranks=4)
     what = f"largest of 4 ranks, {customers} customers"
     yield Comparison(what, max(four["peak_rss_mb"]), one["peak_rss_mb"][0], "1 rank", "MB", 2.5 if full else None)
 

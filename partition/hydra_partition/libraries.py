@@ -18,6 +18,8 @@ from scipy import sparse
 _MOST_THREADS = 16
 # Under the 5% allowed, because METIS overshoots, and because refinement needs room to move rows.
 _SLACK = 0.03
+# A quick partition serves one machine, where a rank that waits costs more than a longer message.
+_QUICK_SLACK = 0.005
 
 
 def metis(links: sparse.csr_array, weights: np.ndarray, parts: int, seed: int, thorough: bool) -> np.ndarray:
@@ -27,6 +29,7 @@ def metis(links: sparse.csr_array, weights: np.ndarray, parts: int, seed: int, t
     index = pymetis.zero_copy_dtype()
     # METIS sums weights in its index type, which has 32 bits in some builds.
     scale = 1 + 4 * int(weights.sum()) // np.iinfo(index).max
+    slack, cuts = (_SLACK, 8) if thorough else (_QUICK_SLACK, 1)
     with _no_stdout():
         _, owner = pymetis.part_graph(
             parts,
@@ -34,7 +37,7 @@ def metis(links: sparse.csr_array, weights: np.ndarray, parts: int, seed: int, t
             vweights=_scaled(weights, scale).astype(index),
             eweights=_scaled(links.data, scale).astype(index),
             recursive=False,
-            options=pymetis.Options(seed=seed, ufactor=round(1000 * _SLACK), ncuts=8 if thorough else 1),
+            options=pymetis.Options(seed=seed, ufactor=round(1000 * slack), ncuts=cuts),
         )
     return np.asarray(owner, np.int32)
 

@@ -65,7 +65,9 @@ class HopSeries:
             stepper = self._stepper = self._stepper or self._build()
             finished = False
             while not finished:
-                batch = min(max(16, self._length // 8), max(1, int(_SECONDS_A_BATCH / self.seconds_a_hop)))
+                # The last batch overshoots, but asking `enough` may cost as much as the series is long.
+                stride = max(16, self._length // (64 if self._length < 4096 else 8))
+                batch = min(stride, max(1, int(_SECONDS_A_BATCH / self.seconds_a_hop)))
                 self._append(self.team.sum(stepper.advance(min(batch, length - self._length))))
                 finished = self._length >= length or enough()
                 progress.report(self._length, max(expected, self._length) if expected else None)
