@@ -130,8 +130,20 @@ def subtract(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def multiply(_: Any, a: Any, b: Any) -> Any:
+    return _emitting(_LANES(a, b), lambda e: e.builder.fmul(*e.args))
+
+
+@intrinsic
 def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
     return _emitting(_LANES(total, a, b), lambda e: e.add_product(*e.args))
+
+
+@intrinsic
+def add_scaled(_: Any, total: Any, value: Any, x: Any, start: Any) -> Any:
+    """total + value * x[start : start + 8]."""
+    signature = _LANES(total, types.float64, x, start)
+    return _emitting(signature, lambda e: e.add_product(e.args[0], e.splat(e.args[1]), e.load(2, 3)))
 
 
 @intrinsic

@@ -9,17 +9,45 @@ from hydra_passage.jit import bare_kernel, inline_kernel
 from hydra_passage.parallel import Team
 
 _SAMPLES_A_RANK = 256
+_DIGIT_BITS = 10
+_LEAST_FOR_RADIX = 100_000
+
+
+@bare_kernel
+def _by_digit(keys: np.ndarray, shift: int, places: np.ndarray, out: np.ndarray) -> None:
+    """One stable pass of a radix sort. `places` comes as zeros, one more than a digit has values."""
+    mask = uint64(len(places) - 2)
+    for key in keys:
+        places[((key >> uint64(shift)) & mask) + uint64(1)] += 1
+    for digit in range(1, len(places)):
+        places[digit] += places[digit - 1]
+    for key in keys:
+        digit_of_key = (key >> uint64(shift)) & mask
+        out[uint64(places[digit_of_key])] = key
+        places[digit_of_key] += 1
+
+
+def _radix_sorted(keys: np.ndarray) -> np.ndarray:
+    """Takes over `keys`. Packed states seldom fill a word, so passes over the bits that vary beat numpy's sort."""
+    varying, spare = int(np.bitwise_or.reduce(keys) ^ np.bitwise_and.reduce(keys)), np.empty_like(keys)
+    while varying:
+        shift = (varying & -varying).bit_length() - 1
+        _by_digit(keys, shift, np.zeros((1 << _DIGIT_BITS) + 1, np.int64), spare)
+        keys, spare, varying = spare, keys, varying >> (shift + _DIGIT_BITS) << (shift + _DIGIT_BITS)
+    return keys
 
 
 def _sorted(states: np.ndarray) -> np.ndarray:
     if states.shape[1] > 1:
         return states[np.lexsort(states.T[::-1])]
+    if len(states) >= _LEAST_FOR_RADIX:
+        return _radix_sorted(states.reshape(-1))[:, None]
     states.reshape(-1).sort()
     return states
 
 
 def sort_across(team: Team, states: np.ndarray) -> np.ndarray:
-    """This rank's block of all states in rising order, by sample sort. Reorders `states`."""
+    """This rank's block of all states in rising order, by sample sort. Overwrites `states`."""
     states = _sorted(states)
     if team.size == 1:
         return states
