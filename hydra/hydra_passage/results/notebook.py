@@ -5,11 +5,14 @@ from __future__ import annotations
 import base64
 from contextlib import suppress
 from html import escape
+from typing import TYPE_CHECKING
 
 from hydra_passage.errors import HydraError
 from hydra_passage.results import records, tables
-from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.text import cell
+
+if TYPE_CHECKING:
+    from hydra_passage.results.passage_time import PassageTime
 
 _LEFT = 'style="text-align:left"'
 
