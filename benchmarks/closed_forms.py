@@ -2,18 +2,22 @@
 
     python benchmarks/closed_forms.py
 
-It exits 1 if any takes longer than a second. Imports and the loading of compiled kernels are not counted.
+Each law is then checked by an independent method, as `hydra validate` does. It exits 1 if any takes longer than a
+second. Imports and the loading of compiled kernels are not counted.
 """
 
 import logging
 import os
 import sys
 import time
-from pathlib import Path
+
+# As the command does, before numpy starts its threads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import hydra_passage as hp
+import numpy as np
+from harness import CONFIGS, require
 
-CONFIGS = Path(__file__).resolve().parent.parent / "configs"
 LIMIT = 1.0
 EXPONENTIAL = '{ distribution = "exponential", rate = 1 }'
 FIXED = '{ distribution = "deterministic", value = 1 }'
@@ -33,13 +37,22 @@ CASES = [
 ]
 
 
-def main() -> int:
-    # As the command does, before numpy starts its threads.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    import numpy as np
+def checked(model, result, times, customers):
+    """The name of the independent method that confirms the result."""
+    if customers is None:
+        report = hp.validate(model, times=times)
+        require(report["agree"], f"it is {report['max_difference']:.0e} from that by {report['methods'][1]}")
+        return report["methods"][1]
+    # No chain holds so many customers. The area under the survival function is the mean, which Little's law gives.
+    throughput = hp.steady(model, measures=["throughput(q1)"])["measures"][0]["mean"]
+    longer = np.concatenate([times, times[-1] + times[1:]])
+    require(abs(np.trapezoid(result.sf(longer), longer) * throughput / customers - 1) < 1e-6, "Little's law fails")
+    return "Little's law"
 
+
+def main() -> int:
     logging.disable(logging.WARNING)
-    print(f"{'model':<26}{'seconds':>9}{'CPU':>8}{'error bound':>13}")
+    print(f"{'model':<26}{'seconds':>9}{'CPU':>8}{'error bound':>13}  checked by")
     slowest = 0.0
     for title, name, constants in CASES:
         path = CONFIGS / f"{name}.toml"
@@ -49,7 +62,8 @@ def main() -> int:
         result.curves(times)
         seconds, worked = time.perf_counter() - began, time.process_time() - worked
         slowest = max(slowest, seconds)
-        print(f"{title:<26}{seconds:>9.3f}{worked:>8.3f}{result.error_bound:>13.0e}")
+        method = checked(hp.load(path, **constants), result, times, constants.get("customers"))
+        print(f"{title:<26}{seconds:>9.3f}{worked:>8.3f}{result.error_bound:>13.0e}  {method}")
     return int(slowest > LIMIT)
 
 

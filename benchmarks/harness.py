@@ -14,6 +14,7 @@ ROOT = Path(__file__).resolve().parent.parent
 BIN = Path(sys.executable).parent
 CONFIGS = ROOT / "configs"
 REFERENCE = json.loads((ROOT / "tests" / "analytic" / "tree_cycle_times.json").read_text())
+HEADING = f"{'':<64}{'ours':>9}{'theirs':>9}{'ratio':>8}{'target':>7}"
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,11 @@ class Comparison:
     def verdict(self):
         return "" if self.target is None else "met" if self.ratio >= self.target else "MISSED"
 
+    def __str__(self):
+        target = f"{self.target:.2g}" if self.target else ""
+        figures = f"{self.ours:>9.4g}{self.theirs:>9.4g}{self.ratio:>8.2f}{target:>7}"
+        return f"{self.what:<64}{figures} {self.verdict:<7}{self.unit}; {self.peer}"
+
 
 def _last_json(words, ranks, timeout=None, memory=None):
     def limit():
@@ -44,6 +50,7 @@ def _last_json(words, ranks, timeout=None, memory=None):
     launcher = [BIN / "mpirun", "-n", ranks] if ranks > 1 else []
     done = subprocess.run(
         [str(word) for word in (*launcher, *words)],
+        stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
         timeout=timeout,

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import hydra_passage as hp
 import numpy as np
+from harness import require
 from hydra_passage.parallel import Team
 from hydra_passage.statespace import generate
 
@@ -117,11 +118,6 @@ def as_net(system: System) -> str:
     return "<pnml><net>" + "\n".join(parts) + "</net></pnml>"
 
 
-def check(sound: bool, what: str) -> None:
-    if not sound:
-        raise AssertionError(f"wrong answer: {what}")
-
-
 def generation(folder: Path, title: str, system: System, clock: Callable[[], float]) -> list[dict]:
     texts = {"mod": as_dnamaca(system), "pepa": system.pepa, "pnml": as_net(system)}
     best = dict.fromkeys(texts, math.inf)
@@ -132,7 +128,8 @@ def generation(folder: Path, title: str, system: System, clock: Callable[[], flo
             rates = generate(hp.load(path), Team()).rates
             best[suffix] = min(best[suffix], clock() - began)
             sized = (rates.size, rates.entries()) == (system.states, system.transitions)
-            check(sized and math.isclose(rates.sums().sum(), system.total_rate, rel_tol=1e-11), f"{title} in {suffix}")
+            rated = math.isclose(rates.sums().sum(), system.total_rate, rel_tol=1e-11)
+            require(sized and rated, f"{title} in {suffix}")
     return [
         {
             "case": title,
@@ -159,8 +156,8 @@ def lumping(folder: Path, switches: int, clock: Callable[[], float]) -> list[dic
         began = clock()
         result = hp.passage(path, lump=lump, **question)
         seconds, facts = clock() - began, result.facts
-        check(np.abs(result.cdf(times) - expected).max() <= 1e-10, "the switches' CDF")
-        check((facts["states"], facts.get("lumped_states")) == (2**switches, switches + 1 if lump else None), "sizes")
+        require(np.abs(result.cdf(times) - expected).max() <= 1e-10, "the switches' CDF")
+        require((facts["states"], facts.get("lumped_states")) == (2**switches, switches + 1 if lump else None), "sizes")
         sizes = {key: facts[key] for key in ("states", "transitions", "lumped_states") if key in facts}
         stage = {"lump_seconds": facts["seconds"]["lump"]} if lump else {}
         rows.append({"case": "passage" + ", lumped" * lump, "language": "pepa", **sizes, "seconds": seconds, **stage})

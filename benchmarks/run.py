@@ -13,7 +13,7 @@ from dataclasses import asdict
 
 import peers
 import tree
-from harness import ROOT
+from harness import HEADING, ROOT
 
 SUITES = {
     "generation": peers.generation,
@@ -46,7 +46,7 @@ def plot(rows, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full", action="store_true", help="the sizes of docs/performance.md; needs 20 GB")
+    parser.add_argument("--full", action="store_true", help="the sizes of docs/performance.md; needs 12 GB")
     parser.add_argument("names", nargs="*", metavar="SUITE", help=f"some of: {', '.join([*SUITES, *SCRIPTS])}")
     args = parser.parse_args()
     names = args.names or [*SUITES, *SCRIPTS[: None if args.full else -1]]
@@ -55,14 +55,11 @@ def main():
     folder, rows = ROOT / "out" / "bench", []
     folder.mkdir(parents=True, exist_ok=True)
     machine = {"cores": os.cpu_count(), "platform": platform.platform(), "python": platform.python_version()}
-    print(f"{'':<64}{'ours':>9}{'theirs':>9}{'ratio':>8}{'target':>7}")
+    print(HEADING)
     for name in filter(SUITES.__contains__, names):
         for row in SUITES[name](args.full):
             rows.append(row)
-            figures = (
-                f"{row.ours:>9.4g}{row.theirs:>9.4g}{row.ratio:>8.2f}{f'{row.target:.2g}' if row.target else '':>7}"
-            )
-            print(f"{row.what:<64}{figures} {row.verdict:<7}{row.unit}; {row.peer}", flush=True)
+            print(row, flush=True)
             records = [{**asdict(row), "ratio": row.ratio} for row in rows]
             (folder / "results.json").write_text(json.dumps({"machine": machine, "rows": records}, indent=1))
     if rows:
@@ -74,8 +71,9 @@ def main():
         )
         print(f"\n{name}\n{done.stdout}", flush=True)
         (folder / f"{name}.txt").write_text(done.stdout)
-        if "Traceback" in done.stderr:
-            sys.exit(done.stderr)
+        # A script also exits 1 for a missed target.
+        if done.returncode not in (0, 1) or "Traceback" in done.stderr:
+            sys.exit(f"{name} ended with status {done.returncode}\n{done.stderr}")
 
 
 if __name__ == "__main__":

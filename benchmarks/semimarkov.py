@@ -8,10 +8,7 @@ that comparison for docs/semi-markov.md, and times nothing.
 """
 
 import argparse
-import json
 import os
-import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -19,6 +16,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import hydra_passage as hp
 import numpy as np
+from harness import CONFIGS, HEADING, Comparison, hydra, require
 from hydra_passage.api.query import Query
 from hydra_passage.api.run import Run
 from hydra_passage.api.semimarkov import posed_passage
@@ -26,23 +24,10 @@ from hydra_passage.semimarkov.paths import passage_paths
 from hydra_passage.semimarkov.workers import start_workers
 from scipy.sparse import csr_array
 
-VOTING = Path(__file__).resolve().parent.parent / "configs" / "voting.mod"
-BIN = Path(sys.executable).parent
+VOTING = CONFIGS / "voting.mod"
 SYSTEM_1, SYSTEM_5 = {"CC": 60, "MM": 25, "NN": 4}, {"CC": 175, "MM": 45, "NN": 5}
 # What the solver leaves of a transform, at most.
 REMAINDER = 1e-15
-
-
-def require(holds, what):
-    if not holds:
-        raise AssertionError(f"wrong answer: {what}")
-
-
-def row(what, ours, theirs, unit, peer, target=None):
-    ratio = theirs / ours
-    verdict = "" if target is None else "met" if ratio >= target else "MISSED"
-    figures = {"ours": ours, "theirs": theirs, "ratio": ratio, "target": target, "verdict": verdict}
-    return {"what": what, **figures, "unit": unit, "peer": peer}
 
 
 def equation_15(chain, start, targets, points):
@@ -78,16 +63,12 @@ def against_scipy(count):
     ended = time.process_time()
     require(np.abs(ours - theirs).max() <= 4 * REMAINDER and abs(ours[0]) > 1e-6, "the two transforms differ")
     what = f"voting system 1: transform at {count} s-points, one core"
-    return row(what, between - began, ended - between, "CPU s", "Equation 15 with scipy's CSR", 10)
+    return Comparison(what, between - began, ended - between, "Equation 15 with scipy's CSR", "CPU s", 10)
 
 
 def command(name, constants, ranks, *flags):
     settings = [word for key, value in constants.items() for word in ("-c", f"{key}={value}")]
-    launcher = [BIN / "mpirun", "-n", ranks] if ranks > 1 else []
-    words = [*launcher, BIN / "hydra", name, VOTING, *settings, "--threads", 1, "--json", *flags]
-    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, stdin=subprocess.DEVNULL)
-    require(done.returncode == 0, done.stderr)
-    return json.loads(done.stdout)
+    return hydra(name, VOTING, *settings, "--threads", 1, *flags, ranks=ranks)
 
 
 def check_by_simulation(constants, solved, samples):
@@ -107,11 +88,11 @@ def two_ranks(title, constants, repeats, target):
     rows = []
     for stage, name, goal in (("transform", "the pool", target), ("total", "the whole command", None)):
         one, two = (min(pair[k]["seconds"][stage] for pair in runs) for k in range(2))
-        rows.append(row(f"{title}: {name} on 2 ranks", two, one, "s", "1 rank", goal))
+        rows.append(Comparison(f"{title}: {name} on 2 ranks", two, one, "1 rank", "s", goal))
     return rows, runs[0][1]
 
 
-def run(full: bool) -> list[dict]:
+def run(full: bool) -> list[Comparison]:
     rows = [against_scipy(96 if full else 48)]
     timed, solved = two_ranks("voting system 1", SYSTEM_1, 3, 1.7)
     check_by_simulation(SYSTEM_1, solved, 100_000)
@@ -120,10 +101,10 @@ def run(full: bool) -> list[dict]:
         timed, solved = two_ranks("voting system 5", SYSTEM_5, 1, 1.7)
         require(solved["states"] == 1_140_050, "system 5 has the wrong size")
         difference, simulated = check_by_simulation(SYSTEM_5, solved, 500_000)
-        band = simulated["error_bound"]
+        band, memory = simulated["error_bound"], sum(solved["peak_rss_mb"])
         rows += timed
-        rows.append(row("voting system 5: memory of 2 ranks", sum(solved["peak_rss_mb"]), 4096, "MB", "the limit", 1))
-        rows.append(row("voting system 5: distance from simulation", difference, band, "in CDF", "its 99.9% band", 1))
+        rows.append(Comparison("voting system 5: memory of 2 ranks", memory, 4096, "the limit", "MB", 1))
+        rows.append(Comparison("voting system 5: CDF from simulation", difference, band, "its 99.9% band", "CDF", 1))
     return rows
 
 
@@ -153,10 +134,7 @@ def main():
     if args.figures:
         args.figures.mkdir(parents=True, exist_ok=True)
         return draw_figures(args.figures)
-    print(f"{'':<64}{'ours':>9}{'theirs':>9}{'ratio':>8}{'target':>7}")
-    for found in run(args.full):
-        figures = f"{found['ours']:>9.4g}{found['theirs']:>9.4g}{found['ratio']:>8.2f}{found['target'] or '':>7}"
-        print(f"{found['what']:<64}{figures} {found['verdict']:<7}{found['unit']}; {found['peer']}")
+    print(HEADING, *run(args.full), sep="\n")
 
 
 if __name__ == "__main__":
