@@ -1,5 +1,6 @@
 import json
 import shutil
+from itertools import permutations
 from pathlib import Path
 
 import h5py
@@ -53,8 +54,12 @@ def test_a_stored_chain_answers_as_its_model_does_also_to_new_questions(shared_p
 
 
 @pytest.mark.collective
-def test_ranks_with_no_rows_write_and_read(shared_path):
-    hp.generate(hp.from_generator(np.array([[0, 2.0], [0, 0]])), shared_path / "c.h5", source=[0], target=[1])
+@pytest.mark.parametrize(("source", "target"), list(permutations(range(4), 2)))
+def test_ranks_with_no_rows_write_and_read(shared_path, source, target):
+    """The passage has one row, which falls to each rank in turn."""
+    rates = np.zeros((4, 4))
+    rates[source, target] = 2
+    hp.generate(hp.from_generator(rates), shared_path / "c.h5", source=[source], target=[target])
     assert hp.passage(shared_path / "c.h5").sf(1.0) == pytest.approx(np.exp(-2), abs=1e-10)
 
 

@@ -25,13 +25,16 @@ CHAIN_FILE = Format("hydra-chain", 1)
 _VECTORS = ("exit_rates", "arrive", "lose", "start")
 
 
-def matrix_datasets(group: str, matrix: Rows, diagonal: np.ndarray | None = None) -> dict[str, np.ndarray | Column]:
-    """Compressed rows with global indices. `diagonal` holds codes for one more entry at the end of each row."""
+def matrix_datasets(
+    group: str, matrix: Rows, values: np.ndarray, diagonal: np.ndarray | None = None
+) -> dict[str, np.ndarray | Column]:
+    """Compressed rows with global indices, and codes into the ranks' `values` laid end to end.
+
+    `diagonal` holds codes for one more entry at the end of each row.
+    """
     team, extra = matrix.team, int(diagonal is not None)
     indptr = matrix.indptr + extra * np.arange(matrix.count + 1)
-    tables = team.offsets(
-        len(matrix.values) if diagonal is None else max(diagonal.max(initial=0) + 1, len(matrix.values))
-    )
+    tables = team.offsets(len(values))
     index = matrix.global_indices().astype(np.int32 if matrix.size < 2**31 else np.int64)
     code_type = np.min_scalar_type(tables[-1])
 
@@ -50,6 +53,7 @@ def matrix_datasets(group: str, matrix: Rows, diagonal: np.ndarray | None = None
         f"{group}/codes": Column(
             indptr[-1], lambda part: entries(part, matrix.codes, diagonal).astype(code_type) + first_code
         ),
+        f"{group}/values": values,
     }
 
 
@@ -59,8 +63,7 @@ def _passage_datasets(passage: Passage, facts: Mapping[str, Any]) -> dict[str, n
     about = {"rate": passage.rate, "lost_at_start": passage.lost_at_start, "facts": dict(facts)}
     return {
         "passage/about": as_json(inflow.team, about),
-        **matrix_datasets("passage", inflow, diagonal),
-        "passage/values": np.concatenate([inflow.values / passage.rate, book.values]),
+        **matrix_datasets("passage", inflow, np.concatenate([inflow.values / passage.rate, book.values]), diagonal),
         "passage/rates": np.concatenate([inflow.values, np.zeros(len(book.values))]),
         "passage/rate": from_first_rank(inflow.team, np.array([passage.rate])),
         **{f"passage/{name}": getattr(passage, name) for name in _VECTORS},
@@ -75,8 +78,7 @@ def chain_datasets(chain: Chain) -> dict[str, np.ndarray | Column]:
         "model": as_json(team, {**origin, "variables": [astuple(variable) for variable in model.variables]}),
         "chain/layout": from_first_rank(team, np.array([field.astype(np.int64) for field in chain.layout]).T),
         "chain/states": chain.states,
-        **matrix_datasets("chain", chain.rates),
-        "chain/values": chain.rates.values,
+        **matrix_datasets("chain", chain.rates, chain.rates.values),
         "chain/start_states": chain.start_rows.astype(np.int64) + chain.rates.first,
         "chain/start_weights": chain.start_weights,
     }

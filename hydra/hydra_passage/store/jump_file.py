@@ -24,8 +24,7 @@ def write_jumps(
     team, laws = chain.jumps.team, chain.laws
     datasets = {
         **chain_datasets(chain.embedded),
-        **matrix_datasets("jumps", chain.jumps),
-        "jumps/values": chain.jumps.values,
+        **matrix_datasets("jumps", chain.jumps, chain.jumps.values),
         "jumps/law": chain.law.astype(np.min_scalar_type(len(laws))),
         "laws/forms": as_json(team, laws.forms),
         "laws/form": from_first_rank(team, laws.form_of),
