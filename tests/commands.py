@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pytest
-from support import BIN, CONFIGS
+from support import CONFIGS, command_line
 
 TREE = CONFIGS / "tree.mod"
 # The tree network's cycle time, computed independently: customers -> {t: cdf}.
@@ -90,10 +90,9 @@ def kill_all(process):
 
 
 @contextmanager
-def started(*words, ranks=1):
+def started(*words, **placement):
     """The running command. Nothing of it outlives the block."""
-    launcher = [BIN / "mpirun", "-n", ranks] if ranks > 1 else []
-    command = [str(word) for word in (*launcher, BIN / "hydra", *words)]
+    command = command_line("hydra", *words, **placement)
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(command, text=True, **pipes) as process:
         try:

@@ -20,10 +20,14 @@ def outside(folder):
     return path
 
 
-def launch(*words, ranks=1, timeout=900, **options):
-    """Runs a program of the environment, under mpirun if `ranks` is above 1."""
-    launcher = [BIN / "mpirun", "-n", ranks] if ranks > 1 else []
-    command = [str(word) for word in (*launcher, BIN / words[0], *words[1:])]
+def command_line(program, *words, ranks=1, launcher=None):
+    """A program of the environment, under the `launcher`, or under mpirun if `ranks` is above 1."""
+    launcher = launcher or ([BIN / "mpirun", "-n", ranks] if ranks > 1 else [])
+    return [str(word) for word in (*launcher, BIN / program, *words)]
+
+
+def launch(*words, ranks=1, launcher=None, timeout=900, **options):
+    command = command_line(*words, ranks=ranks, launcher=launcher)
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout, stdin=subprocess.DEVNULL, **options)
 
 
