@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import subprocess
 
 import pytest
 from support import BIN, CONFIGS, ROOT, hydra_json
@@ -17,10 +16,8 @@ def test_the_solver_runs_under_open_mpi():
     if not prefix.exists():
         pytest.skip("needs Open MPI, which `make test` installs")
     launcher = [prefix / "bin" / "mpirun", "--allow-run-as-root", "--oversubscribe", "-n", "2"]
-    command = [*launcher, BIN / "hydra", "passage", CONFIGS / "tree.mod", "--json"]
     environment = {**os.environ, "MPI4PY_LIBMPI": str(prefix / "lib" / "libmpi.so.40")}
-    done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=900, check=True)
-    result = json.loads(done.stdout)
+    result = hydra_json("passage", CONFIGS / "tree.mod", launcher=launcher, env=environment)
     assert result["ranks"] == 2 and result["moments"][0] == pytest.approx(MEAN, rel=1e-10)
 
 

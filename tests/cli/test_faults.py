@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from commands import TREE, TREE_CDF, files_in, pid_of_rank, started, wait_for
-from support import BIN, hydra, hydra_json
+from support import BIN, hydra, hydra_json, launch
 
 pytestmark = pytest.mark.usefixtures("run")
 
@@ -60,8 +60,7 @@ sys.exit(cli.main())
 )
 def test_a_failure_on_one_rank_ends_all(error, cause):
     Path("fails.py").write_text(FAILS_ALONE.format(error=error))
-    command = [BIN / "mpirun", "-n", "2", BIN / "python", "fails.py", "passage", TREE, "--out", "r"]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=600, stdin=subprocess.DEVNULL)
+    done = launch("python", "fails.py", "passage", TREE, "--out", "r", ranks=2, timeout=600)
     assert done.returncode == 1 and cause in done.stderr and "rank 1" in done.stderr
     assert "Traceback" not in done.stderr and not Path("r").exists()
 

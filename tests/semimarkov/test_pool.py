@@ -15,7 +15,7 @@ from hydra_passage.semimarkov.solver import Solver
 from hydra_passage.semimarkov.system import share
 from hydra_passage.semimarkov.workers import least_group
 from hydra_passage.store.point_cache import read_points
-from support import BIN, CONFIGS, ROOT, hydra, hydra_json
+from support import CONFIGS, ROOT, command_line, hydra, hydra_json
 
 VOTING = CONFIGS / "voting.mod"
 SYSTEM_1 = ["passage", VOTING, "-c", "CC=60", "-c", "MM=25", "-c", "NN=4", "--times", "70:300:10", "--threads", "1"]
@@ -34,7 +34,7 @@ def undisturbed():
 @pytest.mark.parametrize(("sign", "ranks_after"), [(signal.SIGKILL, 2), (signal.SIGUSR1, 1)])
 def test_a_killed_pool_resumes_with_the_missing_points(tmp_path, undisturbed, sign, ranks_after):
     words = [*SYSTEM_1, "--checkpoint", tmp_path]
-    command = [str(word) for word in (BIN / "mpirun", "-n", 2, BIN / "hydra", *words)]
+    command = command_line("hydra", *words, ranks=2)
     with subprocess.Popen(
         command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     ) as run:
