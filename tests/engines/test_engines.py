@@ -1,4 +1,5 @@
 import os
+import re
 
 import numpy as np
 import pytest
@@ -68,6 +69,29 @@ def test_balance_equations_are_solved(team, engine, name, method):
     np.testing.assert_allclose(balance.sweep(own(answer), own(supply)), own(answer), rtol=1e-13)
     step, _ = balance.correction(defect, None, 1e-11, 100, method)
     np.testing.assert_allclose(own(guess) + step, own(answer), atol=1e-8)
+
+
+@pytest.mark.collective
+@pytest.mark.petsc
+@pytest.mark.parametrize("work", ["stepper", "balance", "defect", "sweep", "correction"])
+def test_dropped_petsc_objects_do_not_pile_up(team, capfd, work):
+    petsc = pytest.importorskip("petsc4py.PETSc")
+    rates, engine = MATRICES["regular"](), engine_named("petsc")
+    inflow = spread_over(team, rates.T)
+    exit_rates, x = inflow.own_part(rates.sum(axis=1) + 3), np.ones(inflow.count)
+    balance = engine.balance(inflow, exit_rates)
+    repeat = {
+        "stepper": lambda: engine.stepper(inflow, exit_rates, 20.0, x, []),
+        "balance": lambda: engine.balance(inflow, exit_rates),
+        "defect": lambda: balance.defect(x, x),
+        "sweep": lambda: balance.sweep(x, x),
+        "correction": lambda: balance.correction(x.copy(), x, 0.1, 5, "gmres"),
+    }[work]
+    for _ in range(20):
+        repeat()
+    petsc.garbage_view(team.comm or petsc.COMM_SELF)
+    waiting = re.findall(r"Total entries: (\d+)", team.broadcast(capfd.readouterr().out))
+    assert len(waiting) == team.size and max(map(int, waiting)) < 10
 
 
 def test_a_sweep_is_symmetric_gauss_seidel(engine):

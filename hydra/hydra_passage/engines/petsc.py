@@ -26,17 +26,23 @@ def _explained() -> Iterator[None]:
         raise RunError(f"PETSc failed; check PETSC_OPTIONS. {error}") from None
 
 
+def _free_dropped(comm: Any) -> None:
+    """Freeing an object that ranks share is collective, so PETSc keeps all that Python has dropped until asked."""
+    PETSc.garbage_cleanup(comm)
+
+
 def distributed_matrix(off_diagonal: Rows, row_factor: np.ndarray | float, diagonal: np.ndarray) -> Any:
     """diag(row_factor) @ off_diagonal + diag(diagonal), in AIJ form."""
     n, size, team = off_diagonal.count, off_diagonal.size, off_diagonal.team
     if max(size, team.max(len(off_diagonal.columns) + n)) > np.iinfo(PETSc.IntType).max:
         raise RunError("this chain is too large for PETSc's 32-bit indices; build it --with-64-bit-indices")
+    comm = PETSc.COMM_SELF if team.size == 1 else team.comm
+    _free_dropped(comm)
     block = off_diagonal.block()
     block.data *= np.repeat(np.broadcast_to(row_factor, n), np.diff(block.indptr))
     block.sort_indices()
     block = block + csr_array((diagonal, off_diagonal.first + np.arange(n), np.arange(n + 1)), shape=(n, size))
     arrays = block.indptr.astype(PETSc.IntType), block.indices.astype(PETSc.IntType), block.data
-    comm = PETSc.COMM_SELF if team.size == 1 else team.comm
     return PETSc.Mat().createAIJ(((n, size), (n, size)), csr=arrays, comm=comm)
 
 
@@ -68,6 +74,7 @@ class PetscBalance:
         self._matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
 
     def _vector(self, values: np.ndarray | float) -> Any:
+        _free_dropped(self._matrix.getComm())
         vector = self._matrix.createVecRight()
         vector.array[:] = values
         return vector
