@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,9 +15,16 @@ from scipy.sparse import csr_array
 
 from hydra_passage.engines import NEGLIGIBLE
 from hydra_passage.errors import RunError
+from hydra_passage.parallel import Team
 from hydra_passage.sparse.rows import Rows
 
 _KRYLOV_TYPES = {"bicgstab": "bcgs", "gmres": "gmres"}
+_LOCAL_PRECONDITIONERS = ("sor", "jacobi", "bjacobi", "none")
+
+# By default PETSc finds a rank's neighbours with receives from any source. Over UCX, MPICH never completes such a
+# receive if its message came first from another node. This method probes, and then names the sender.
+if not PETSc.Options().hasName("build_twosided"):
+    PETSc.Options().setValue("build_twosided", "ibarrier")
 
 
 @contextmanager
@@ -24,6 +33,20 @@ def _explained() -> Iterator[None]:
         yield
     except PETSc.Error as error:
         raise RunError(f"PETSc failed; check PETSC_OPTIONS. {error}") from None
+
+
+def _warn_of_hang(preconditioner: str, team: Team) -> None:
+    """A preconditioner that couples ranks may receive from any source, whatever build_twosided says."""
+    if preconditioner in _LOCAL_PRECONDITIONERS or team.ranks_on_this_node() == team.size:
+        return
+    from mpi4py import MPI
+
+    if "ch4:ucx" in MPI.Get_library_version() and os.environ.get("MPIR_CVAR_CH4_NETMOD") != "ofi":
+        warnings.warn(
+            f"-pc_type {preconditioner} can hang across nodes when MPICH runs over UCX; "
+            "set MPIR_CVAR_CH4_NETMOD=ofi, or use -pc_type bjacobi",
+            stacklevel=1,
+        )
 
 
 def _free_dropped(comm: Any) -> None:
@@ -68,7 +91,7 @@ class PetscStepper:
 
 class PetscBalance:
     def __init__(self, inflow: Rows, exit_rates: np.ndarray) -> None:
-        self.holding_times = 1 / exit_rates
+        self._team, self.holding_times = inflow.team, 1 / exit_rates
         self._matrix = distributed_matrix(inflow, -self.holding_times, np.ones(inflow.count))
         # PETSc would relax rows of one pattern as a block, which is singular if they are a whole class.
         self._matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
@@ -106,6 +129,7 @@ class PetscBalance:
             solver.getPC().setType("sor")
             solver.setTolerances(rtol=reduction, atol=0.0, divtol=1e30, max_it=iterations)
             solver.setFromOptions()
+            _warn_of_hang(solver.getPC().getType(), self._team)
             step = self._vector(0.0)
             solver.solve(self._vector(defect * scale), step)
         taken = solver.getIterationNumber()
