@@ -61,3 +61,13 @@ def test_petsc_honours_its_options():
     assert "type: gmres" in done.stderr and "type: bjacobi" in done.stderr
     exact = hydra_json("exact", CONFIGS / "tree.toml", "-c", "customers=8")
     assert json.loads(done.stdout)["quantiles"] == pytest.approx(exact["quantiles"], abs=1e-8)
+
+
+@pytest.mark.petsc
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_petsc_names_only_the_users_unused_options_and_leaves_the_json_whole(ranks):
+    pytest.importorskip("petsc4py")
+    options = {**os.environ, "PETSC_OPTIONS": "-ksp_tpye gmres"}
+    done = hydra("passage", CONFIGS / "tree.mod", "--engine", "petsc", "--json", ranks=ranks, env=options)
+    assert json.loads(done.stdout)["engine"] == "petsc"
+    assert "ksp_tpye" in done.stderr and "build_twosided" not in done.stderr

@@ -17,6 +17,8 @@ def main() -> int:
         signals.catch()
     # The solver's own threads and ranks use the cores. This must precede the import of numpy.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from hydra_passage.cli.process import run
+    from hydra_passage.cli.process import divert_last_words, run
 
-    return run(words)
+    code = run(words)
+    divert_last_words()
+    return code

@@ -54,6 +54,13 @@ def run(words: Sequence[str]) -> int:
         gc.freeze()
 
 
+def divert_last_words() -> None:
+    """At exit PETSc prints its log and its unused options on stdout, where they would spoil the result."""
+    if "petsc4py.PETSc" in sys.modules:
+        with suppress(OSError):
+            os.dup2(2, 1)
+
+
 def _pause_collector() -> None:
     """Importing numba and scipy makes many objects and no garbage. Searching them costs a tenth of a short run."""
     gc.disable()

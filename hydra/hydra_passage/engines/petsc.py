@@ -25,6 +25,8 @@ _LOCAL_PRECONDITIONERS = ("sor", "jacobi", "bjacobi", "none")
 # receive if its message came first from another node. This method probes, and then names the sender.
 if not PETSc.Options().hasName("build_twosided"):
     PETSc.Options().setValue("build_twosided", "ibarrier")
+    # One rank never reads the option, and PETSc would report it as unused.
+    PETSc.Options().getString("build_twosided")
 
 
 @contextmanager
