@@ -19,6 +19,8 @@ class Report:
     # The chain.
     states: int | None = None
     transitions: int | None = None
+    predicted_states: float | None = None
+    phases: int | None = None
     distributions: int | None = None
     lumped_states: int | None = None
     lumped_transitions: int | None = None
@@ -43,6 +45,7 @@ class Report:
     vanishing_matters: bool | None = None
     instant_probability: float | None = None
     served_probability: float | None = None
+    losses: Mapping[str, float] | None = None
     rows: int | None = None
     nonzeros: int | None = None
     uniformization_rate: float | None = None
@@ -60,6 +63,9 @@ class Report:
     samples: int | None = None
     seed: int | None = None
     confidence: float | None = None
+    replications: int | None = None
+    warm_up: float | None = None
+    loss_intervals: Mapping[str, Sequence[float]] | None = None
     equilibrium: Mapping[str, float] | None = None
     reversed_rates: Mapping[str, float] | None = None
 
@@ -67,6 +73,7 @@ class Report:
     weights_error: float | None = None
     truncation: int | None = None
     lost_mass: float | None = None
+    fit_error: float | None = None
     residual: float | None = None
     error_bound: float | None = None
     error_kind: ErrorKind | None = None
