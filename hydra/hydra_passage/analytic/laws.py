@@ -44,6 +44,10 @@ class Mixed(PassageTime):
         self.reach_probability, self._never = reach, 1 - reach
         self.error_kind = weakest("proven", *(law.error_kind for _, law in parts))
 
+    def _given_end(self, brief: bool) -> PassageTime:
+        parts = [(weight / self.reach_probability, law) for weight, law, _ in self._parts]
+        return Mixed(parts, [delay for _, _, delay in self._parts])
+
     def _curves(self, t: np.ndarray) -> Curves:
         pdf, cdf, sf = np.sum([weight * np.array(law.curves(t - delay)) for weight, law, delay in self._parts], axis=0)
         self.error_bound = sum(weight * law.error_bound for weight, law, _ in self._parts)

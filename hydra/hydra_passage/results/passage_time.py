@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property
-from typing import NamedTuple, SupportsIndex, overload
+from functools import cached_property, partial
+from typing import NamedTuple, Self, SupportsIndex, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hydra_passage.core.accuracy import ErrorKind, weakest
 from hydra_passage.core.errors import HydraError, InputError, RunError
+from hydra_passage.core.progress import log
 from hydra_passage.output import notebook
 from hydra_passage.output.records import QUANTILES, Record, plain
+from hydra_passage.results.comparison import checked_samples, empirical_curve, empirical_quantile, kolmogorov_distance
 from hydra_passage.results.report import Report
 
 Many = np.ndarray | Sequence[complex] | Sequence[Sequence[complex]]
+
+# Where nobody asked for them, the quantiles of the passages that end are left out from this error bound upwards.
+_USELESS_BOUND = 0.1
 
 
 class Curves(NamedTuple):
@@ -66,6 +72,9 @@ class PassageTime(ABC):
     report: Report = Report()
     # Makes the same law again, for one that holds functions and so cannot be pickled as it is.
     _again: Callable[[], PassageTime] | None = None
+    # A result of `conditional` and the result that it came from name one another.
+    _whole: PassageTime | None = None
+    _conditional: PassageTime | None = None
 
     def __init__(self, method: str) -> None:
         self.method = method
@@ -81,6 +90,11 @@ class PassageTime(ABC):
             return super().__reduce_ex__(protocol)
         return self._again, (), {name: getattr(self, name) for name in ("times", "report", "error_bound", "_quantiles")}
 
+    @property
+    def _mass(self) -> float:
+        """The limit of the CDF."""
+        return self.reach_probability if self._whole is None else 1.0
+
     def _cover(self, error: float, kind: ErrorKind = "proven") -> None:
         """Raises the bound to cover the error of a value that has been computed."""
         self.error_bound = max(self.error_bound, float(error))
@@ -92,7 +106,7 @@ class PassageTime(ABC):
 
     @abstractmethod
     def _moment(self, order: int) -> float:
-        """The raw moment of an order >= 1, given that `reach_probability` is 1."""
+        """The raw moment of an order >= 1, given that the CDF rises to 1."""
 
     @abstractmethod
     def _lst(self, s: np.ndarray) -> np.ndarray:
@@ -111,13 +125,53 @@ class PassageTime(ABC):
         """A copy with the work done so far that can be pickled, if the method has one."""
         return None
 
+    def _given_end(self, brief: bool) -> PassageTime:
+        """A new law of the passages that end, whose own `reach_probability` is 1. Some end, and some do not.
+
+        With `brief` nobody has asked for it, so it raises RunError rather than do much more work than has been done.
+        """
+        return _Scaled(self)
+
+    def _intervals(self, t: np.ndarray, quantiles: Sequence[float], moments: int) -> Record:
+        """The JSON keys of the confidence intervals, if the method has them."""
+        return {}
+
+    def conditional(self) -> Self:
+        """The distribution of those passages that end: P(T <= t | T is finite).
+
+        Its CDF rises to 1, so its quantiles and moments are finite, and its `error_bound` is that of its own CDF.
+        `reach_probability` stays as it was. If every passage ends, it is this result itself.
+        """
+        if self._mass == 1:
+            return self
+        if self.reach_probability == 0:
+            cause = "no simulated passage ended" if self.method == "simulation" else "the passage never ends"
+            refusal = InputError(
+                f"{cause}, so there is no distribution of those that do; check the target and the exclusion"
+            )
+            refusal.on_all_ranks = True
+            raise refusal
+        law = self._conditional = self._conditional or self._given_end(brief=False)
+        law._whole, law.reach_probability = self, self.reach_probability
+        law.times, law.report = self.times if law.times is None else law.times, self.report
+        if self._again is not None:
+            law._again = partial(PassageTime.conditional, self)
+        return cast(Self, law)
+
+    def against(self, samples: ArrayLike, quantiles: Sequence[float] = QUANTILES) -> Comparison:
+        """Compares measured times with this distribution. They are of passages that ended, so it is conditioned on that.
+
+        There is no p-value, since the times of successive customers are seldom independent.
+        """
+        return Comparison(self, checked_samples(samples), quantiles)
+
     def curves(self, t: ArrayLike) -> Curves:
         """The density, CDF and survival function at once, each with the shape of `t`."""
         times = np.asarray(t, dtype=float)
         if np.isnan(times).any():
             raise InputError("a time is not a number")
         pdf = np.zeros(times.shape)
-        cdf = np.where(times > 0, self.reach_probability, 0.0)
+        cdf = np.where(times > 0, self._mass, 0.0)
         sf = np.array(1.0 - cdf)
         inside = (times >= 0) & np.isfinite(times)
         if inside.any():
@@ -167,7 +221,7 @@ class PassageTime(ABC):
     @overload
     def ppf(self, p: Many) -> np.ndarray: ...
     def ppf(self, p: ArrayLike) -> float | np.ndarray:
-        """The least t with cdf(t) >= p. It is infinite from `reach_probability` upwards."""
+        """The least t with cdf(t) >= p. It is infinite from the limit of the CDF upwards."""
         levels = np.asarray(p, dtype=float)
         if not np.all((levels >= 0) & (levels <= 1)):
             raise InputError("a quantile needs a probability between 0 and 1")
@@ -177,12 +231,12 @@ class PassageTime(ABC):
         return np.array([self._quantiles[level] for level in levels.flat]).reshape(levels.shape)[()]
 
     def moment(self, order: int) -> float:
-        """The raw moment E[T ** order]. It is infinite if the target may never be reached."""
+        """The raw moment E[T ** order]. It is infinite if the CDF does not rise to 1."""
         if order < 0 or order != int(order):
             raise InputError(f"the order of a moment must be 0, 1, 2, ..., not {order}")
         if order == 0:
             return 1.0
-        return float(self._moment(int(order))) if self.reach_probability == 1 else math.inf
+        return float(self._moment(int(order))) if self._mass == 1 else math.inf
 
     def mean(self) -> float:
         """The mean."""
@@ -201,7 +255,7 @@ class PassageTime(ABC):
         """The times that were asked for, or else round ones that cover 99.9% of the passages that end."""
         if self.times is not None:
             return self.times
-        end = self.ppf(0.999 * self.reach_probability) or 1.0
+        end = self.ppf(0.999 * self._mass) or 1.0
         unit = 10.0 ** math.floor(math.log10(end / 100))
         step = unit * next(factor for factor in (1, 2, 5, 10) if factor * unit >= end / 200)
         return np.array([float(f"{k * step:.12g}") for k in range(math.ceil(end / step) + 1)])
@@ -214,7 +268,7 @@ class PassageTime(ABC):
 
         if p == 0 or excess(0.0) >= 0:
             return 0.0
-        if p >= self.reach_probability:
+        if p >= self._mass:
             return math.inf
         # Later times can cost more, so the bracket grows slowly at first.
         low = high = self._quantile_guess(p)
@@ -236,10 +290,69 @@ class PassageTime(ABC):
         return notebook.as_html(plain(_with_report(self, quantiles=known)))
 
 
+class _Scaled(PassageTime):
+    """The passages that end, for a law that knows no better way than to divide its curves by their probability."""
+
+    def __init__(self, law: PassageTime) -> None:
+        super().__init__(law.method)
+        self._law, self._reach = law, law.reach_probability
+
+    def _curves(self, t: np.ndarray) -> Curves:
+        pdf, cdf, _ = np.array(self._law.curves(t)) / self._reach
+        self._cover(min(2 * self._law.error_bound / self._reach, 1.0), self._law.error_kind)
+        return Curves(pdf, cdf, 1 - cdf)
+
+    def _quantile_guess(self, p: float) -> float:
+        return self._law._quantile_guess(p * self._reach)
+
+    def _moment(self, order: int) -> float:
+        raise RunError(f"the method {self.method} has no moments of the passages that end")
+
+    def _lst(self, s: np.ndarray) -> np.ndarray:
+        return self._law.lst(s) / self._reach
+
+
+class Comparison:
+    """Measured times against the distribution of the passages that end. `plot` draws it.
+
+    `distance` is Kolmogorov's: the greatest gap between the two CDFs, which lies at the time `at`. `error_bound` bounds
+    what the prediction's own error may add to it or take from it. `samples` counts the measured times, `quantiles` and
+    `mean` are theirs, and `predicted_quantiles` and `predicted_mean` are the model's.
+    """
+
+    def __init__(self, result: PassageTime, times: np.ndarray, quantiles: Sequence[float]) -> None:
+        law, levels = result.conditional(), [float(level) for level in quantiles]
+        self._law, self.samples = law, len(times)
+        self.predicted_quantiles = {level: float(law.ppf(level)) for level in levels}
+        self.quantiles = {level: empirical_quantile(times, level) for level in levels}
+        self.mean, self.predicted_mean = float(times.mean()), law.mean()
+        self.distance, self.at, unsearched = kolmogorov_distance(times, law.cdf)
+        self._curve = empirical_curve(times)
+        # The prediction is drawn as far as the measured times go, and on to its own 99.9% if that is further.
+        t = np.union1d(self._curve["t"], np.linspace(0, law.ppf(0.999), 101))
+        _, cdf, sf = law.curves(t)
+        self._curve |= {"predicted_t": t, "predicted_cdf": cdf, "predicted_sf": sf}
+        self.error_bound = min(law.error_bound + unsearched, 1.0)
+
+    def as_json(self) -> Record:
+        """The object under `against` in a JSON result."""
+        figures = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return plain(figures | self._curve)
+
+    def _record(self) -> Record:
+        return plain(record_of(self._law, list(self.quantiles), moments=1) | {"against": self.as_json()})
+
+    def __repr__(self) -> str:
+        return f"Comparison(samples={self.samples}, distance={self.distance:.4g}, at={self.at:.6g})"
+
+    def _repr_html_(self) -> str | None:
+        return notebook.as_html(self._record()) if self._law.report.ranks in (None, 1) else None
+
+
 def record_of(result: PassageTime, quantiles: Sequence[float] = QUANTILES, moments: int = 2) -> Record:
     """The JSON object of a passage time. On several ranks this is collective."""
     t = result.grid()
-    return _with_report(
+    record = _with_report(
         result,
         t=t,
         **result.curves(t)._asdict(),
@@ -247,9 +360,50 @@ def record_of(result: PassageTime, quantiles: Sequence[float] = QUANTILES, momen
         moments=[result.moment(order) for order in range(1, moments + 1)],
         automatic_times=result.times is None or None,
     )
+    return record | result._intervals(t, quantiles, moments) | _summary_of_ending(result, quantiles, moments > 0)
+
+
+def _summary_of_ending(result: PassageTime, quantiles: Sequence[float], with_mean: bool) -> Record:
+    """The JSON keys on the passages that end, where some do not. What would take long or fail is left out."""
+    if not 0 < result._mass < 1 or not (len(quantiles) or with_mean):
+        return {}
+    law, found, mean = None, {}, None
+
+    def refuse(_: logging.LogRecord) -> bool:
+        return False
+
+    # The bound says all that a warning would.
+    log.addFilter(refuse)
+    try:
+        with suppress(RunError):
+            law = result._given_end(brief=True)
+            # Later times cost more.
+            for level in sorted(map(float, quantiles)):
+                found[level] = law.ppf(level)
+        with suppress(RunError):
+            mean = law.mean() if law and with_mean else None
+    finally:
+        log.removeFilter(refuse)
+    if law is None:
+        return {}
+    levels = [float(level) for level in quantiles if level in found]
+    limits = law._intervals(np.zeros(0), levels, int(mean is not None))
+    if not limits and law.error_bound >= _USELESS_BOUND:
+        return {}
+    summary = {
+        "conditional_quantiles": {repr(level): found[level] for level in levels} or None,
+        "conditional_mean": mean,
+        "conditional_error_bound": law.error_bound if levels else None,
+        "conditional_quantile_intervals": limits.get("quantile_intervals") or None,
+        "conditional_mean_interval": next(iter(limits.get("moment_intervals", ())), None),
+    }
+    return {key: value for key, value in summary.items() if value is not None}
 
 
 def _with_report(result: PassageTime, **answers: object) -> Record:
     """The method and the bound are only final once the answers are computed."""
     final = Report(method=result.method, error_bound=result.error_bound, error_kind=result.error_kind)
-    return (result.report | final).as_json(**answers, reach_probability=result.reach_probability)
+    conditional = result._whole is not None or None
+    return (result.report | final).as_json(
+        **answers, reach_probability=result.reach_probability, conditional=conditional
+    )

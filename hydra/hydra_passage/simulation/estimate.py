@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
 from hydra_passage.core.errors import InputError
+from hydra_passage.output.records import Record
 from hydra_passage.results.passage_time import Curves, PassageTime
 
 # A sum of fixed delays may round to just above the time that it equals.
@@ -32,6 +34,24 @@ class Simulated(PassageTime):
         self._finite = self._sorted[: np.searchsorted(self._sorted, np.inf)]
         self.reach_probability = len(self._finite) / len(samples)
         self.error_bound = math.sqrt(math.log(2 / (1 - confidence)) / (2 * len(samples)))
+
+    def _of_those_that_end(self) -> Simulated:
+        """A new result from the finite samples alone, of which there are some. Given their number, they are independent."""
+        return Simulated(self.samples[np.isfinite(self.samples)], self.confidence)
+
+    def _given_end(self, brief: bool) -> PassageTime:
+        return self._of_those_that_end()
+
+    def _intervals(self, t: np.ndarray, quantiles: Sequence[float], moments: int) -> Record:
+        low, high = self.cdf_interval(t) if len(t) else (t, t)
+        return {
+            "confidence": self.confidence,
+            "cdf_low": low,
+            "cdf_high": high,
+            "quantile_intervals": {repr(float(level)): self.ppf_interval(float(level)) for level in quantiles},
+            "moment_intervals": [self.moment_interval(order) for order in range(1, moments + 1)],
+            "reach_interval": (self._whole if isinstance(self._whole, Simulated) else self).cdf_interval(math.inf),
+        }
 
     def _count(self, t: ArrayLike) -> np.ndarray:
         return np.searchsorted(self._finite, np.asarray(t, float) * (1 + _ROUNDING), side="right")
