@@ -68,7 +68,7 @@ class Wald(Family):
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
-    monkeypatch.setitem(FAMILIES, 6, Wald)
+    monkeypatch.setitem(FAMILIES, max(FAMILIES) + 1, Wald)
 
 
 TIMES = np.array([0.4, 1, 2.5, 6])

@@ -72,10 +72,15 @@ class Mixture(Combination):
         return np.max([_times(weight > 0, part.durations()) for weight, part in self._pairs()], axis=0)
 
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
-        chosen, times = random.choice(len(self.parts), count, p=np.array(self.weights)), np.empty(count)
-        for index, part in enumerate(self.parts):
-            times[chosen == index] = part.sample(int((chosen == index).sum()), random)
+        counts = random.multinomial(count, np.array(self.weights)).tolist()
+        times = np.concatenate(
+            [part.sample(n, random) for n, part in zip(counts, self.parts, strict=True)], dtype=float
+        )
+        random.shuffle(times)
         return times
+
+    def sf(self, t: np.ndarray) -> np.ndarray:
+        return reduce(np.add, [weight * part.sf(t) for weight, part in self._pairs()])
 
     def phases(self) -> Phases | None:
         leaves = self.components()

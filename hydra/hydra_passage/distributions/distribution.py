@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from hydra_passage.distributions.atoms import atom_at
 from hydra_passage.laplace.detail import FEW_STAGES
 
 MOST_PHASES = 200
+_SAMPLE = 1 << 20
 
 Parameter = float | np.ndarray
 # A phase-type form: the initial probabilities, the generator and the rates of leaving.
@@ -53,6 +55,19 @@ class Distribution(ABC):
     @abstractmethod
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Independent times of a single law."""
+
+    def sf(self, t: np.ndarray) -> np.ndarray:
+        """P(T > t) for a single law, at times from 0 on. With no formula, it is estimated from a fixed sample."""
+        return 1 - np.searchsorted(_fixed_sample(self), t, side="right") / _SAMPLE
+
+    def isf(self, chances: np.ndarray) -> np.ndarray:
+        """The least times at which `sf` is down to these chances, by bisection of their logarithms."""
+        low, high = (np.full(len(chances), self.mean() * end) for end in (1e-40, 1e40))
+        for _ in range(60):
+            middle = np.sqrt(low) * np.sqrt(high)
+            early = self.sf(middle) > chances
+            low, high = np.where(early, middle, low), np.where(early, high, middle)
+        return high
 
     def phases(self) -> Phases | None:
         """The phase-type form of a single law, or None if it has none within MOST_PHASES."""
@@ -96,6 +111,11 @@ class Distribution(ABC):
         return -phases[1].item() if phases and len(phases[0]) == 1 else None
 
 
+@lru_cache(maxsize=4)
+def _fixed_sample(law: Distribution) -> np.ndarray:
+    return np.sort(law.sample(_SAMPLE, np.random.default_rng(0)))
+
+
 @dataclass(frozen=True)
 class Family(Distribution):
     """A distribution that model files can name. Its fields are its parameters, which are never negative.
@@ -112,3 +132,8 @@ class Family(Distribution):
     idle: ClassVar[tuple[float, ...]]
     limits: ClassVar[tuple[tuple[str, str, float | str, str], ...]]
     draw: ClassVar[Callable[[np.ndarray, np.ndarray, int], float]]
+
+    @classmethod
+    def keys(cls) -> tuple[str, ...]:
+        """The parameters' names in TOML, in the order of the fields."""
+        return tuple(field.name for field in fields(cls))

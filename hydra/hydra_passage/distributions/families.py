@@ -11,6 +11,7 @@ import scipy
 from hydra_passage.core.jit import bare_kernel, kernel
 from hydra_passage.distributions.combinations import Mixture
 from hydra_passage.distributions.distribution import MOST_PHASES, Distribution, Family, Parameter, Phases
+from hydra_passage.distributions.lifetimes import Lognormal, Pareto, Weibull
 from hydra_passage.distributions.streams import exponential, uniform
 
 
@@ -49,6 +50,9 @@ class Gamma(Family):
 
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
         return random.gamma(self.shape, 1 / self.rate, count)
+
+    def sf(self, t: np.ndarray) -> np.ndarray:
+        return scipy.special.gammaincc(self.shape, self.rate * t) if self.shape else 0.0 * t
 
     @staticmethod
     @bare_kernel
@@ -119,6 +123,9 @@ class Uniform(Family):
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
         return random.uniform(self.low, self.high, count)
 
+    def sf(self, t: np.ndarray) -> np.ndarray:
+        return np.clip((self.high - t) / (self.high - self.low), 0, 1) if self.low < self.high else 1.0 * (t < self.low)
+
     @staticmethod
     @bare_kernel
     def draw(parameters: np.ndarray, random: np.ndarray, lane: int) -> float:
@@ -153,7 +160,10 @@ class Deterministic(Family):
         return np.multiply.outer([1.0, 0.0, 0.0], self.value)
 
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
-        return np.full(count, self.value)
+        return np.full(count, self.value, float)
+
+    def sf(self, t: np.ndarray) -> np.ndarray:
+        return 1.0 * (t < self.value)
 
     @staticmethod
     @bare_kernel
@@ -165,8 +175,15 @@ class Deterministic(Family):
 
 
 # Chain files hold these numbers, so none may change. EITHER, BOTH and REPEAT are the combinations of `table`.
-GAMMA, UNIFORM, FIXED, EITHER, BOTH, REPEAT = range(6)
-FAMILIES: dict[int, type[Family]] = {GAMMA: Gamma, UNIFORM: Uniform, FIXED: Deterministic}
+GAMMA, UNIFORM, FIXED, EITHER, BOTH, REPEAT, LOGNORMAL, WEIBULL, PARETO = range(9)
+FAMILIES: dict[int, type[Family]] = {
+    GAMMA: Gamma,
+    UNIFORM: Uniform,
+    FIXED: Deterministic,
+    LOGNORMAL: Lognormal,
+    WEIBULL: Weibull,
+    PARETO: Pareto,
+}
 
 
 @dataclass(frozen=True)
@@ -209,11 +226,55 @@ class PhaseType(Distribution):
 
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
         initial, generator, finish = self.phases()
+        if not np.tril(generator, -1).any():
+            return _sample_acyclic(initial, generator, finish, count, random)
         rates = np.column_stack([generator - np.diag(generator.diagonal()), finish]).cumsum(axis=1)
         return _walk_phases(random.choice(len(initial), count, p=initial), rates, random)
 
+    def sf(self, t: np.ndarray) -> np.ndarray:
+        return self.occupancy(t).sum(axis=1)
+
+    def occupancy(self, t: np.ndarray) -> np.ndarray:
+        """The chance of being in each phase, with a row for each time.
+
+        A time is a sum of powers of 2 times a short step, and a rest that Taylor's series covers.
+        """
+        initial, generator, _ = self.phases()
+        step = 0.5 / -generator.diagonal().min()
+        rest, steps = np.modf(np.minimum(t / step, 1e300))
+        rows = term = np.tile(initial, (len(t), 1))
+        for k in range(1, 20):
+            rows = rows + (term := term @ generator * (step * rest / k)[:, None])
+        power, triangular = scipy.linalg.expm(generator * step), not np.tril(generator, -1).any()
+        while steps.any() and power.any():
+            rows[steps % 2 == 1] @= power
+            steps, power, step = steps // 2, power @ power, 2 * step
+            if triangular:
+                np.fill_diagonal(power, np.exp(generator.diagonal() * step))
+        return np.where(steps[:, None] > 0, 0.0, rows.clip(min=0))
+
     def smooth(self) -> bool:
         return True
+
+
+def _sample_acyclic(
+    initial: np.ndarray, generator: np.ndarray, finish: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """Passes all the samples through the phases in order. Those in a phase are shuffled only if they differ in law."""
+    moves = np.column_stack([np.triu(generator, 1), finish])
+    arrived = [[part] for part in np.split(np.zeros(count), random.multinomial(count, initial).cumsum())]
+    for phase, rates in enumerate(moves):
+        parts = [part for part in arrived[phase] if len(part)]
+        if not parts:
+            continue
+        times, onward = np.concatenate(parts), np.flatnonzero(rates)
+        if len(parts) > 1 and len(onward) > 1:
+            random.shuffle(times)
+        times += random.standard_exponential(len(times)) / rates.sum()
+        ends = random.multinomial(len(times), rates[onward] / rates.sum()).cumsum()
+        for to, part in zip(onward, np.split(times, ends[:-1]), strict=True):
+            arrived[to].append(part)
+    return random.permutation(np.concatenate(arrived[-1]))
 
 
 @kernel

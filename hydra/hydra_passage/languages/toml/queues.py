@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from pathlib import Path
 
 import numpy as np
 
@@ -22,7 +23,7 @@ def read_mg1(top: Table, origin: Origin) -> MG1:
     queue = MG1(
         origin,
         top.positive("arrival_rate"),
-        read_distribution(top.table("service")),
+        read_distribution(top.table("service"), Path(origin.name).parent),
         top.choice("discipline", ("fcfs", "lcfs", "lcfs-pr", "ps"), "fcfs"),
         top.choice("measure", ("response", "queueing", "busy-period"), "response"),
         top.positive("demand") if "demand" in top else None,
