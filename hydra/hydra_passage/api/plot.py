@@ -13,14 +13,14 @@ from hydra_passage.core.parallel import Comm, Team, team_of
 from hydra_passage.languages.source import Source
 from hydra_passage.output import files, records
 from hydra_passage.output.records import Record
-from hydra_passage.results.passage_time import PassageTime, record_of
+from hydra_passage.results.passage_time import Comparison, PassageTime, record_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def plot(
-    *results: PassageTime | Mapping[str, object] | Source | File,
+    *results: PassageTime | Comparison | Mapping[str, object] | Source | File,
     output: File | None = None,
     labels: Sequence[str] | None = None,
     parts: int | None = None,
@@ -28,9 +28,9 @@ def plot(
 ) -> Figure | None:
     """Overlays results in one matplotlib figure, and saves it as `output` if that is given.
 
-    A result is a `PassageTime`, a JSON result, or the path of a saved one. A chain file, alone, shows its P' before
-    and after the stored partition into `parts` (by default the one with most). Every rank makes the call; rank 0
-    writes the file and gets the figure.
+    A result is a `PassageTime`, what its `against` returns, a JSON result, or the path of a saved one. A chain file,
+    alone, shows its P' before and after the stored partition into `parts` (by default the one with most). Every rank
+    makes the call; rank 0 writes the file and gets the figure.
     """
     team, figure = team_of(comm), None
     with team.together():
@@ -70,6 +70,8 @@ def _chain_path(result: object) -> Path | None:
 def _record_of(result: object, team: Team) -> Record:
     if isinstance(result, PassageTime):
         return records.plain(record_of(result, moments=0))
+    if isinstance(result, Comparison):
+        return result._record()
     with team.together():
         if isinstance(result, str | os.PathLike):
             record = records.read(Path(result))

@@ -20,6 +20,8 @@ from hydra_passage.output.records import Record
 from hydra_passage.output.terminal import say
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from hydra_passage.core.parallel import Team
     from hydra_passage.languages.source import Source
 
@@ -53,6 +55,7 @@ def model_command(
         with team.together():
             cases = chosen_cases(args)
             models = [] if args.gather else [load_case(args, case) for case in cases]
+            args.measured = None if args.gather else measured_times(args)
             if team.rank == 0:
                 _check_outputs(args, cases[0])
         if args.gather:
@@ -93,6 +96,22 @@ def load_case(args: Namespace, case: Case) -> Source:
 
     with _naming(case):
         return with_constants(_source_of(args), case.constants)
+
+
+def measured_times(args: Namespace) -> np.ndarray | None:
+    """The times that --against names, in the model's unit. They are read before any work, and once for all cases."""
+    if "against" not in args or args.against is None:
+        if "against" in args and (args.column is not None or args.scale is not None):
+            raise InputError("--column and --scale describe measured times; give their file as --against DATA.csv")
+        return None
+    from hydra_passage.languages.samples import read_samples
+    from hydra_passage.results.comparison import checked_samples
+
+    times = read_samples(Path(args.against), args.column)
+    try:
+        return checked_samples(times * (args.scale or 1.0))
+    except InputError as error:
+        raise InputError(error.message, Place(args.against)) from None
 
 
 @contextmanager

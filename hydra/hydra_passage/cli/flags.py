@@ -100,8 +100,14 @@ REQUIRE = Flag(
     keyword=False,
     action="append",
 )
+CONDITIONAL = Flag("--conditional", None, "the distribution of those passages that end", keyword=False)
+AGAINST = (
+    Flag("--against", "DATA.csv", "compare measured times with the passages that end", values.path, keyword=False),
+    Flag("--column", "NAME", "the column of that file which holds them", keyword=False),
+    Flag("--scale", "X", "multiply them by this, such as 0.001 for milliseconds", values.positive, keyword=False),
+)
 # What is reported of a passage time.
-DISTRIBUTION = (TIMES, QUANTILES, MOMENTS, REQUIRE)
+DISTRIBUTION = (TIMES, QUANTILES, MOMENTS, CONDITIONAL, REQUIRE, *AGAINST)
 
 # What `steady` and `transient` report.
 MEASURES = (
@@ -131,9 +137,11 @@ NO_PRUNE = method_flag("--no-prune", None, "keep every state in P'", dest="prune
 LUMP = method_flag("--lump", None, "merge the states that the question cannot tell apart")
 PARTITIONER = method_flag("--partitioner", "NAME", "metis (default), hypergraph, linear or random")
 SAMPLING = (
-    method_flag("--samples", "N", "how many passages a simulation draws", values.whole(1)),
+    method_flag("--samples", "N", "how many passages or customers a simulation follows", values.whole(1)),
     method_flag("--seed", "S", "the seed of its random numbers", values.whole(0)),
 )
+CONFIDENCE = method_flag("--confidence", "P", "the level of a simulation's intervals (default 0.95)", values.number)
+STEADY_METHOD = method_flag("--method", "NAME", "auto (default) or simulation")
 
 RANKS = _run_flag(
     "--ranks", "N", "start this many MPI ranks; not needed under mpirun or srun", values.whole(1), keyword=False

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from argparse import Namespace
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from hydra_passage.cli import flags, values
 from hydra_passage.cli.command import model_command
 from hydra_passage.cli.flags import Flag, keywords, method_flag, output_flag
 from hydra_passage.core.errors import InputError
-from hydra_passage.output import product_form, tables
+from hydra_passage.output import passages, product_form, tables
 from hydra_passage.output.records import Record
 
 
@@ -19,15 +18,31 @@ def _distribution(result: hp.PassageTime, args: Namespace) -> Record:
     """The JSON keys of a passage time under `flags.DISTRIBUTION`. Every rank must call it."""
     from hydra_passage.results.passage_time import record_of
 
-    checked = [requirement.check(result) for requirement in args.require or ()]
-    record = record_of(result, args.quantiles, args.moments)
-    return {**record, "requirements": checked} if checked else record
+    more: Record = {}
+    if args.conditional:
+        result, more = result.conditional(), {"conditional": True}
+    if args.require:
+        more["requirements"] = [requirement.check(result) for requirement in args.require]
+    if args.measured is not None:
+        source = {"file": args.against, "column": args.column, "scale": args.scale}
+        given = {key: value for key, value in source.items() if value is not None}
+        more["against"] = given | result.against(args.measured, args.quantiles).as_json()
+    return record_of(result, args.quantiles, args.moments) | more
 
 
 def _passage(model: hp.Source, args: Namespace) -> Record:
     # What the requirements need is asked for too, so that the checkpoint covers it.
     levels = [*args.quantiles, *(test.argument for test in args.require or () if test.function == "ppf")]
-    return _distribution(hp.passage(model, quantiles=levels, moments=args.moments, **keywords(args)), args)
+    asked: Record = {"quantiles": () if args.conditional else levels, "moments": args.moments, **keywords(args)}
+    if args.checkpoint is None or not (args.conditional or args.against):
+        return _distribution(hp.passage(model, **asked), args)
+    from hydra_passage.core.times import checked_times
+
+    # What the passages that end will need is not known yet, so under a checkpoint every time is made ready.
+    asked |= {"quantiles": None, "times": None}
+    result = hp.passage(model, **asked)
+    result.times = result.times if args.times is None else checked_times(args.times)
+    return _distribution(result, args)
 
 
 PASSAGE = model_command(
@@ -36,6 +51,8 @@ PASSAGE = model_command(
         *flags.DISTRIBUTION,
         flags.TOLERANCE,
         flags.METHOD,
+        *flags.SAMPLING,
+        flags.CONFIDENCE,
         flags.NO_PRUNE,
         flags.LUMP,
         *flags.RUN,
@@ -50,7 +67,7 @@ PASSAGE = model_command(
         "hydra passage configs/tree.mod -c N=2,4,6 --require 'p95 <= 8' --out results",
     ],
     compute=_passage,
-    show=tables.distribution,
+    show=passages.distribution,
 )
 
 EXACT = model_command(
@@ -58,22 +75,8 @@ EXACT = model_command(
     flags=[*flags.DISTRIBUTION, flags.PLOT],
     examples=["hydra exact configs/tree.toml -c customers=27 --times 0:30:5"],
     compute=lambda model, args: _distribution(hp.exact(model, **keywords(args)), args),
-    show=tables.distribution,
+    show=passages.distribution,
 )
-
-
-def _simulate(model: hp.Source, args: Namespace) -> Record:
-    result = hp.simulate(model, **keywords(args))
-    record = _distribution(result, args)
-    low, high = result.cdf_interval(record["t"])
-    return {
-        **record,
-        "cdf_low": low,
-        "cdf_high": high,
-        "quantile_intervals": {level: result.ppf_interval(float(level)) for level in record["quantiles"]},
-        "moment_intervals": [result.moment_interval(order) for order in range(1, args.moments + 1)],
-        "reach_interval": result.cdf_interval(math.inf),
-    }
 
 
 SIMULATE = model_command(
@@ -81,7 +84,7 @@ SIMULATE = model_command(
         *flags.PASSAGE,
         *flags.DISTRIBUTION,
         *flags.SAMPLING,
-        method_flag("--confidence", "P", "the level of the intervals (default 0.95)", values.number),
+        flags.CONFIDENCE,
         method_flag("--max-steps", "N", "fail if a path takes more steps (default 10000000)", values.whole(1)),
         *flags.RUN,
         flags.PLOT,
@@ -90,8 +93,8 @@ SIMULATE = model_command(
         "hydra simulate configs/repair.mod --samples 1000000 --seed 1",
         "hydra simulate configs/tree.mod -c N=40 --source init --samples 10000",
     ],
-    compute=_simulate,
-    show=tables.simulation,
+    compute=lambda model, args: _distribution(hp.simulate(model, **keywords(args)), args),
+    show=passages.distribution,
 )
 
 VALIDATE = model_command(
@@ -152,7 +155,7 @@ INFO = model_command(
 )
 
 STEADY = model_command(
-    flags=[*flags.MEASURES, flags.SOLVER, flags.LUMP, *flags.RUN, flags.PLOT],
+    flags=[*flags.MEASURES, flags.STEADY_METHOD, flags.SOLVER, *flags.SAMPLING, flags.LUMP, *flags.RUN, flags.PLOT],
     examples=[
         "hydra steady configs/workshop.sm",
         "hydra steady configs/tree.mod --measure n6 --measure 'n1 == 0' --estimator stddev",

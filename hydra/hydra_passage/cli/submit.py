@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import hydra_launch
 
 from hydra_passage.cli import flags, values
-from hydra_passage.cli.command import Command, chosen_cases, finished, load_case
+from hydra_passage.cli.command import Command, chosen_cases, finished, load_case, measured_times
 from hydra_passage.cli.flags import Flag
 from hydra_passage.cli.parser import parse
 from hydra_passage.core.errors import InputError
@@ -22,7 +22,7 @@ from hydra_passage.output.terminal import say
 if TYPE_CHECKING:
     from hydra_passage.core.parallel import Team
 
-# A larger model is not read on the login node.
+# A larger model or file of measured times is not read on the login node.
 _MOST_BYTES_TO_CHECK = 2**22
 
 
@@ -43,6 +43,11 @@ def _planned(words: list[str]) -> tuple[str, list[str], int]:
     elif model.stat().st_size <= _MOST_BYTES_TO_CHECK:
         for case in cases[:: max(len(cases) - 1, 1)]:
             load_case(queued, case)
+    data = Path(queued.against) if getattr(queued, "against", None) else None
+    if data and not data.is_file():
+        log.warning("there is no file %s yet", data)
+    elif not data or data.stat().st_size <= _MOST_BYTES_TO_CHECK:
+        measured_times(queued)
     if not cases[0].swept or queued.case is not None or queued.gather:
         return model.stem, words, 0
     if queued.out is None:

@@ -25,6 +25,12 @@ def number(text: str) -> float:
     return value
 
 
+def positive(text: str) -> float:
+    if (value := number(text)) <= 0:
+        raise InputError(f"'{text}' is not above 0")
+    return value
+
+
 def whole(least: int, most: int = 2**62) -> Callable[[str], int]:
     """A reader of whole numbers in that range. 1e6 is one."""
 

@@ -38,13 +38,14 @@ class Structure:
 
     `witness` is the transform of the witness. `envelope(s, w)` is that of the envelope at the frequency w, or of any
     greater measure. `fastest` is the greatest exit rate of a Markov chain. `longest` is the longest time that a path
-    can spend in one jump and keep its phase.
+    can spend in one jump and keep its phase. The functions may show the witness's detail `magnified` times.
     """
 
     witness: Transform
     envelope: Callable[[np.ndarray, float], np.ndarray] | None = None
     fastest: float = math.inf
     longest: float = 0.0
+    magnified: float = 1.0
 
 
 def marks(first: int, count: int) -> np.ndarray:
@@ -102,7 +103,7 @@ class Detail:
             if (quiet := next((found for found in sizes if found <= self._quiet), None)) is None:
                 return math.inf
             # What is within the leak is the measurement's own error, and does not add up.
-            size += _UNDERSTATED * max(quiet - _LEAK, 0.0)
+            size += _UNDERSTATED * self._structure.magnified * max(quiet - _LEAK, 0.0)
         return size
 
     def near(self, octave: int, line: np.ndarray, t: np.ndarray, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -91,7 +91,7 @@ class Inverter:
     `transform` maps a vector of complex points to a vector, or to a matrix with one column for each function.
     `tolerance` is absolute for a function of size 1 or less, and relative for a larger one. `accuracy` is the relative
     error of the transform's values, which limits what any number of terms can reach. With no `structure`, the caller
-    vouches that the functions have no ripple.
+    vouches that the functions have no ripple. Values that are `loss` times less accurate are taken at the same points.
     """
 
     def __init__(
@@ -101,15 +101,17 @@ class Inverter:
         accuracy: float = ROUNDING,
         budget: Budget = FRUGAL,
         structure: Structure | None = None,
+        loss: float = 1.0,
     ) -> None:
         self.transform, self._accuracy, self.budget = transform, max(accuracy, ROUNDING), budget
         # The damping 2 a H balances aliasing, exp(-2 a H), against the amplified errors of the transform.
         best = -math.log(self._accuracy) / (1 + 0.5 / budget.stretch)
         self._damping = min(best, max(math.log(4 / tolerance), 20.0))
         self.tolerance = max(tolerance, math.exp(-self._damping))
+        self._accuracy *= loss
         self._lines: dict[int, np.ndarray] = {}
         self._warned = False
-        self._fallback = Inverter(transform, tolerance, accuracy, budget.then) if budget.then else None
+        self._fallback = Inverter(transform, tolerance, accuracy, budget.then, loss=loss) if budget.then else None
         self.detail: Detail | None = None
         if structure is not None:
             self.detail = Detail(structure, self.tolerance, self._accuracy, int(budget.resolution))

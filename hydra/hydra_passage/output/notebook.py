@@ -3,26 +3,34 @@
 from __future__ import annotations
 
 import base64
+from collections.abc import Sequence
 from html import escape
 
-from hydra_passage.output import tables
+from hydra_passage.output import passages
 from hydra_passage.output.records import Record
 from hydra_passage.output.terminal import cell
 
 _LEFT = 'style="text-align:left"'
 
 
+def _row(values: Sequence[object], tag: str) -> str:
+    """The first value is the row's name."""
+    tags = ["th", *[tag] * (len(values) - 1)]
+    cells = (f"<{own} {_LEFT}>{escape(cell(value))}</{own}>" for own, value in zip(tags, values, strict=True))
+    return f"<tr>{''.join(cells)}</tr>"
+
+
 def as_html(record: Record) -> str:
-    """A table, and a picture if the result has curves."""
+    """Tables, and a picture if the result has curves."""
     picture = ""
     if "cdf" in record:
         from hydra_passage.output import plots
 
         png = base64.b64encode(plots.rendered(plots.figure_of([record]), "png")).decode()
         picture = f'<img alt="density, CDF and tail" style="max-width:100%" src="data:image/png;base64,{png}">'
-    rows = "".join(
-        f"<tr><th {_LEFT}>{escape(name)}</th><td {_LEFT}>{escape(cell(value))}</td></tr>"
-        for name, value in (*tables.about_rows(record), *tables.statistic_rows(record))
+    tables = "".join(
+        f"<table>{_row(header, 'th') if header else ''}{''.join(_row(row, 'td') for row in rows)}</table>"
+        for header, rows in passages.summaries(record)
     )
     # The classes keep MathJax from reading a name that holds dollar signs.
-    return f'<div class="tex2jax_ignore mathjax_ignore"><table>{rows}</table>{picture}</div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore">{tables}{picture}</div>'

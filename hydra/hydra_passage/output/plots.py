@@ -114,6 +114,7 @@ def _titles(cases: Sequence[Record]) -> tuple[str, list[str]]:
         found = {"model": PurePath(model["name"]).name} if "name" in model else {}
         found |= {f"constant {name}": f"{name}={value}" for name, value in constants.items()}
         found |= {key: f"{key} {settings[key]}" for key in ("source", "target", "exclude") if settings.get(key)}
+        found |= {"conditional": "passages that end"} if case.get("conditional") else {}
         return found | {key: case[key] for key in ("method", "weighting") if key in case}
 
     all_traits = [traits(case) for case in cases]
@@ -180,19 +181,66 @@ def _distributions(cases: Sequence[Record], labels: Sequence[str], with_trend: b
         lines.append(_curve(cumulative, case["t"], case["cdf"], colour, **style))
         survival = np.array(case["sf"], float)
         _curve(tail, case["t"], np.where(survival > 0, survival, np.nan), colour, **style)
+        if "cdf_low" in case:
+            _band(cumulative, tail, case, colour)
         _mark_quantiles(panels[:3], case, colour, named=len(cases) == 1)
+    measured = _measured(cumulative, tail, cases)
     titles = "Density", "Distribution function", "Tail"
     for panel, title, axis in zip(panels, titles, ("f(t)", "P(T ≤ t)", "P(T > t)"), strict=False):
         panel.set(title=title, xlabel="t", ylabel=axis)
-    if any(value > 0 for case in cases for value in case["sf"]):
+    if any(value > 0 for case in cases for curve in (case, case.get("against", case)) for value in curve["sf"]):
         tail.set_yscale("log")
+        if measured:
+            # Far beyond the measured times, a prediction would leave no room for them.
+            least = min(value for case in cases for value in (1.0, *case.get("against", case)["sf"]) if value > 0)
+            tail.set_ylim(max(tail.get_ylim()[0], min(least / 10, 1e-4)), 1.5)
     density.set_ylim(bottom=0)
     cumulative.set_ylim(0, 1.03)
     if with_trend:
         _trend(panels[3], cases, [name for name, _ in records.answers(cases[0]) if name != "std"])
         panels[3].set(title="Quantiles and mean", ylabel="t")
-    _legend_below(figure, lines, labels)
+    named = [label or "predicted" for label in labels] if measured else labels
+    _legend_below(figure, [*lines, *measured.values()], [*named, *measured])
     return figure
+
+
+def _band(cumulative: Axes, tail: Axes, case: Record, colour: ColorType) -> None:
+    """Shades the confidence interval of a simulation. In the tail it stops a little below the least value seen."""
+    t, low, high = np.array([case[key] for key in ("t", "cdf_low", "cdf_high")], float)[:, np.argsort(case["t"])]
+    cumulative.fill_between(t, low, high, color=colour, alpha=0.25, linewidth=0)
+    floor = min((value for value in case["sf"] if value > 0), default=1.0) / 10
+    tail.fill_between(t, np.maximum(1 - high, floor), np.maximum(1 - low, floor), color=colour, alpha=0.25, linewidth=0)
+
+
+def _measured(cumulative: Axes, tail: Axes, cases: Sequence[Record]) -> dict[str, Line2D]:
+    """Draws measured times, and the prediction that they are compared with. Returns the lines for the legend."""
+    lines: dict[str, Line2D] = {}
+    drawn: list[list[float]] = []
+
+    def draw(curve: Record, prefix: str, colour: ColorType, **style: str | float) -> Line2D:
+        t, survival = curve[f"{prefix}t"], np.array(curve[f"{prefix}sf"], float)
+        _curve(tail, t, np.where(survival > 0, survival, np.nan), colour, **style)
+        return _curve(cumulative, t, curve[f"{prefix}cdf"], colour, **style)
+
+    for case, colour in zip(cases, _colours(len(cases)), strict=True):
+        if (against := case.get("against")) is None:
+            continue
+        if case.get("reach_probability", 1) < 1 and not case.get("conditional"):
+            line = draw(against, "predicted_", colour, linestyle="-.", marker="")
+            lines.setdefault("predicted, of the passages that end", line)
+        else:
+            # This is the result's own curve, which may end before the measured times do.
+            later = np.array(against["predicted_t"]) >= max(case["t"])
+            beyond = {key: np.array(against[f"predicted_{key}"])[later] for key in ("t", "cdf", "sf")}
+            draw(beyond, "", colour, marker="")
+        if against["t"] not in drawn:
+            drawn.append(against["t"])
+            name = f"measured in {PurePath(str(against['file'])).name}" if "file" in against else "measured"
+            name += f", distance {against['distance']:.2g}" if len(cases) == 1 else ""
+            name += f" ({len(drawn)})" if _label(name) in lines else ""
+            shade = str(0.3 * ((len(drawn) - 1) % 3))
+            lines[_label(name)] = draw(against, "", shade, drawstyle="steps-post", linewidth=1.0)
+    return lines
 
 
 def _mark_quantiles(panels: Sequence[Axes], case: Record, colour: ColorType, named: bool) -> None:

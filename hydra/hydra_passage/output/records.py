@@ -74,6 +74,8 @@ _SHAPE: dict[str, object] = {
     "moments": _NUMBERS,
     "quantiles": {"*": _NUMBERS[0]},
     "reach_probability": (int, float),
+    "conditional_quantiles": {"*": _NUMBERS[0]},
+    "against": {key: [(int, float)] for key in ("t", "cdf", "sf", "predicted_t", "predicted_cdf", "predicted_sf")},
     "method": str,
     "weighting": str,
     "case": {"*": str},
@@ -99,6 +101,10 @@ def check_shape(record: Record, place: Place | None) -> None:
         for case in record.get("cases", [record]) if sound else ():
             sound &= all(_fits(column, _NUMBERS) and len(column) == len(case["t"]) for _, column in series(case))
             sound &= all(0 <= float(level) <= 1 for level in case.get("quantiles", ()))
+            sound &= ("cdf_low" in case) == ("cdf_high" in case)
+            for prefix in ("", "predicted_") if "against" in case else ():
+                sound &= len({len(case["against"][prefix + key]) for key in ("t", "cdf", "sf")}) == 1
+                sound &= isinstance(case["against"]["distance"], int | float)
             sound &= "cdf" not in case or bool(case["t"] and case["sf"])
             sound &= all(_fits(value, _NUMBERS[0]) for _, value in answers(case))
     except (KeyError, ValueError, ArithmeticError):
@@ -129,6 +135,12 @@ def statistics(record: Record) -> dict[str, Json]:
     if len(moments) > 1:
         named["std"] = None if None in moments[:2] else math.sqrt(max(moments[1] - moments[0] ** 2, 0.0))
     return named | {f"E[T^{order}]": value for order, value in enumerate(moments[1:], 2)}
+
+
+def conditional_statistics(record: Record) -> dict[str, Json]:
+    """The quantiles and the mean of the passages that end, by name, where the result has them beside its own."""
+    named = {percentile(level): value for level, value in record.get("conditional_quantiles", {}).items()}
+    return named | ({"mean": record["conditional_mean"]} if "conditional_mean" in record else {})
 
 
 def series(record: Record) -> list[tuple[str, list[Json]]]:
@@ -162,16 +174,29 @@ def _estimates(record: Record) -> list[tuple[str, Json]]:
     ]
 
 
+def _uncertainties(record: Record) -> dict[str, Json]:
+    """The intervals and the error bounds of long-run measures, by name."""
+    found: dict[str, Json] = {}
+    for measure in record.get("measures", ()) if "t" not in record else ():
+        names = [f"{key}({measure['name']})" for key in ("low", "high", "error_bound")]
+        found |= dict(zip(names, measure.get("interval", ()), strict=False))
+        found |= {names[2]: measure["error_bound"]} if "error_bound" in measure else {}
+    return found
+
+
 def summary(record: Record) -> dict[str, Json]:
     """One case's row in the table of a sweep."""
     sizes = ("states",) if answers(record) else ("states", "transitions", "sources", "targets")
     row = {**record.get("case", {}), **{key: record[key] for key in sizes if key in record}}
-    for name, value in answers(record):
+    for name, value in (*answers(record), *_uncertainties(record).items()):
         while name in row:
             name += "'"
         row[name] = value
     if record.get("reach_probability", 1) < 1:
         row["reach_probability"] = record["reach_probability"]
+    row |= {f"conditional_{name}": value for name, value in conditional_statistics(record).items()}
+    if "against" in record:
+        row["distance"] = record["against"]["distance"]
     row |= {key: record[key] for key in ("agree", "product_form", "output") if key in record}
     return row | {test["requirement"]: test["met"] for test in record.get("requirements", ())}
 
@@ -180,7 +205,12 @@ def summaries(records: Sequence[Record]) -> tuple[list[str], list[list[Json]]]:
     """The header and rows of a sweep's table."""
     rows = [summary(record) for record in records]
     header = list(dict.fromkeys(name for row in rows for name in row))
-    return header, [[row.get(name, 1.0 if name == "reach_probability" else "") for name in header] for row in rows]
+    for record, row in zip(records, rows, strict=True):
+        if record.get("reach_probability", 1) == 1:
+            # Where every passage ends, those that end are all of them.
+            row |= {f"conditional_{name}": value for name, value in statistics(record).items()}
+            row.setdefault("reach_probability", 1.0)
+    return header, [[row.get(name, "") for name in header] for row in rows]
 
 
 def stacked(records: Sequence[Record]) -> tuple[list[str], list[list[Json]]]:

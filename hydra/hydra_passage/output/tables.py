@@ -1,4 +1,4 @@
-"""The text that each kind of result prints."""
+"""The text that each kind of result prints. That of a passage time is in `passages`."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ _MOST_MATRIX_COLUMNS = 16
 _SIZES = {
     "states": "states",
     "transitions": "transitions",
+    "predicted_states": "predicted states",
+    "phases": "most phases",
     "lumped_states": "lumped states",
     "lumped_transitions": "lumped transitions",
     "sources": "sources",
@@ -39,6 +41,13 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def _predicted(states: float | None) -> str:
+    """A predicted size, to two digits. One beyond the range of a float is None."""
+    if states is None or states > 1e300:
+        return "over 1e+300"
+    return f"about {float(f'{states:.2g}'):,.0f}" if states < 1e9 else f"about {states:.2g}"
+
+
 def model_rows(record: Record) -> list[tuple[str, str]]:
     """The row that names the model and its constants, if the result has one."""
     if "model" not in record:
@@ -60,6 +69,10 @@ def about_rows(record: Record) -> list[tuple[str, str]]:
     sizes = [
         _counted(record[key], key[:-1]) for key in ("states", "transitions", "sources", "targets") if key in record
     ]
+    if "predicted_states" in record and "states" not in record:
+        sizes.append(f"not built; it would have {_predicted(record['predicted_states'])} states")
+    if "phases" in record:
+        sizes.append(f"up to {_counted(record['phases'], 'phase')} a fitted distribution")
     method = [record["method"]] if "method" in record else []
     if record.get("iterations"):
         resumed = f" ({record['resumed_from']:,} from the checkpoint)" if record.get("resumed_from") else ""
@@ -69,11 +82,17 @@ def about_rows(record: Record) -> list[tuple[str, str]]:
         method.append(f"{_counted(record['s_points']['computed'], 's-point')} computed{reused}")
     if "samples" in record:
         method.append(_counted(record["samples"], "sample"))
+    if "replications" in record:
+        method.append(_counted(record["replications"], "replication"))
+    if "warm_up" in record:
+        method.append(f"warm-up {cell(record['warm_up'], 3)}")
     if "weighting" in record:
         method.append(f"{record['weighting']} weighting")
     if "error_bound" in record:
         kind = f" ({record['error_kind']})" if "error_kind" in record else ""
         method.append(f"error bound {cell(record['error_bound'], 2)}{kind}")
+    if record.get("fit_error") and not record.get("conditional"):
+        method.append(f"of which {cell(record['fit_error'], 2)} from phases")
     if "residual" in record:
         method.append(f"residual {cell(record['residual'], 2)}")
     if "asked" in record:
@@ -87,7 +106,7 @@ def about_rows(record: Record) -> list[tuple[str, str]]:
     return [*model_rows(record), *(row for row in rows if row[1]), *cost_rows(record)]
 
 
-def _curves(record: Record) -> str:
+def curves(record: Record) -> str:
     """The table of columns over time. Of times that nobody asked for, a screenful is enough."""
     names, columns = zip(("t", record["t"]), *records.series(record), strict=True)
     rows = list(zip(*columns, strict=True))
@@ -96,44 +115,9 @@ def _curves(record: Record) -> str:
     return table(names, rows)
 
 
-def statistic_rows(record: Record) -> list[tuple[str, object]]:
-    rows = list(records.statistics(record).items())
-    shown = [key for key in ("reach_probability", "served_probability") if record.get(key, 1) < 1]
-    shown += ["instant_probability"] if "instant_probability" in record else []
-    return rows + [(key.replace("_", " "), record[key]) for key in shown]
-
-
-def _requirements(record: Record) -> str:
-    tests = record.get("requirements", ())
-    rows = [(test["requirement"], test["value"], "met" if test["met"] else "MISSED") for test in tests]
-    return table(("requirement", "value", ""), rows) if rows else ""
-
-
-def distribution(record: Record) -> str:
-    """The text of a passage time. The curves come first, so that the summary is what stays on the screen."""
-    summary = table(None, about_rows(record)), table(None, statistic_rows(record))
-    parts = [key for key in ("equilibrium", "reversed_rates") if key in record]
-    figures = [table((key.replace("_", " "), ""), record[key].items()) for key in parts]
-    return paragraphs(_curves(record), *figures, *summary, _requirements(record))
-
-
-def simulation(record: Record) -> str:
-    """The text of a simulated passage time, with its confidence intervals."""
-    rows = [
-        (records.percentile(level), value, *record["quantile_intervals"][level])
-        for level, value in record["quantiles"].items()
-    ]
-    for order, (value, limits) in enumerate(zip(record["moments"], record["moment_intervals"], strict=True), 1):
-        rows.append(("mean" if order == 1 else f"E[T^{order}]", value, *limits))
-    if record["reach_probability"] < 1:
-        rows.append(("reach probability", record["reach_probability"], *record["reach_interval"]))
-    level = f"{100 * record['confidence']:g}%"
-    return paragraphs(
-        _curves(record),
-        table(None, about_rows(record)),
-        table(("", "estimate", f"{level} low", f"{level} high"), rows) if rows else "",
-        _requirements(record),
-    )
+def interval_header(record: Record) -> list[str]:
+    level = f"{100 * record['confidence']:g}% " if "confidence" in record else ""
+    return [f"{level}low", f"{level}high"]
 
 
 def validation(record: Record) -> str:
@@ -172,15 +156,23 @@ def _values(measure: Record, header: list[str], columns: list[list[float]]) -> s
     return table([measure["name"], *header], zip(measure["distribution"]["values"], *columns, strict=True))
 
 
+def _measure_cells(record: Record, measure: Record) -> Record:
+    """A measure with its interval and its bound under the names of their columns."""
+    cells = measure | dict(zip(interval_header(record), measure.get("interval", ()), strict=False))
+    return cells | ({"error bound": cell(measure["error_bound"], 2)} if "error_bound" in measure else {})
+
+
 def steady(record: Record) -> str:
     """The text of long-run measures. The long tables come first, so that the measures stay on the screen."""
     measures, header = record["measures"], ["probability"]
-    shown = [name for name in records.ESTIMATORS if any(name in measure for measure in measures)]
+    cells = [_measure_cells(record, measure) for measure in measures]
+    columns = (*records.ESTIMATORS, *interval_header(record), "error bound")
+    shown = [name for name in columns if any(name in own for own in cells)]
     return paragraphs(
         _states(record, header, [record["distribution"]["probability"]]) if "distribution" in record else "",
         *(_values(item, header, [item["distribution"]["probability"]]) for item in measures if "distribution" in item),
         table(None, about_rows(record)),
-        table(["measure", *shown], [[item["name"], *(item.get(name, "") for name in shown)] for item in measures]),
+        table(["measure", *shown], [[item["name"], *(item.get(name, "") for name in shown)] for item in cells]),
     )
 
 
@@ -189,7 +181,7 @@ def transient(record: Record) -> str:
     return paragraphs(
         _states(record, header, record["distribution"]["probability"]) if "distribution" in record else "",
         *(_values(item, header, item["distribution"]["probability"]) for item in measures if "distribution" in item),
-        _curves(record),
+        curves(record),
         table(None, about_rows(record)),
     )
 

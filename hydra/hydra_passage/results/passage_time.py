@@ -27,6 +27,13 @@ Many = np.ndarray | Sequence[complex] | Sequence[Sequence[complex]]
 _USELESS_BOUND = 0.1
 
 
+class TooMuchWork(RunError):
+    """An answer that nobody asked for would take long."""
+
+    def __init__(self, message: str = "the passages that end need much more work", place: None = None) -> None:
+        super().__init__(message, place)
+
+
 class Curves(NamedTuple):
     """Density, distribution function and survival function at the same times."""
 
@@ -75,6 +82,8 @@ class PassageTime(ABC):
     # A result of `conditional` and the result that it came from name one another.
     _whole: PassageTime | None = None
     _conditional: PassageTime | None = None
+    # Serves for `_given_end`, in a law that knows less of its model than the method that made it.
+    _ending: Callable[[bool], PassageTime] | None = None
 
     def __init__(self, method: str) -> None:
         self.method = method
@@ -128,9 +137,9 @@ class PassageTime(ABC):
     def _given_end(self, brief: bool) -> PassageTime:
         """A new law of the passages that end, whose own `reach_probability` is 1. Some end, and some do not.
 
-        With `brief` nobody has asked for it, so it raises RunError rather than do much more work than has been done.
+        With `brief` nobody has asked for it, so it raises `TooMuchWork` rather than add much to the work so far.
         """
-        return _Scaled(self)
+        return Divided(self) if self._ending is None else self._ending(brief)
 
     def _intervals(self, t: np.ndarray, quantiles: Sequence[float], moments: int) -> Record:
         """The JSON keys of the confidence intervals, if the method has them."""
@@ -153,13 +162,13 @@ class PassageTime(ABC):
             raise refusal
         law = self._conditional = self._conditional or self._given_end(brief=False)
         law._whole, law.reach_probability = self, self.reach_probability
-        law.times, law.report = self.times if law.times is None else law.times, self.report
+        law.times, law.report = self.times, self.report
         if self._again is not None:
             law._again = partial(PassageTime.conditional, self)
         return cast(Self, law)
 
     def against(self, samples: ArrayLike, quantiles: Sequence[float] = QUANTILES) -> Comparison:
-        """Compares measured times with this distribution. They are of passages that ended, so it is conditioned on that.
+        """Compares measured times with the distribution of the passages that end, since only those were measured.
 
         There is no p-value, since the times of successive customers are seldom independent.
         """
@@ -290,23 +299,31 @@ class PassageTime(ABC):
         return notebook.as_html(plain(_with_report(self, quantiles=known)))
 
 
-class _Scaled(PassageTime):
-    """The passages that end, for a law that knows no better way than to divide its curves by their probability."""
+class Divided(PassageTime):
+    """The passages that end, where there is no better way than to divide a law's curves by their probability."""
 
-    def __init__(self, law: PassageTime) -> None:
+    def __init__(self, law: PassageTime, moments: Callable[[int], float] | None = None) -> None:
         super().__init__(law.method)
-        self._law, self._reach = law, law.reach_probability
+        self._law, self._reach, self._moments = law, law.reach_probability, moments
 
     def _curves(self, t: np.ndarray) -> Curves:
         pdf, cdf, _ = np.array(self._law.curves(t)) / self._reach
-        self._cover(min(2 * self._law.error_bound / self._reach, 1.0), self._law.error_kind)
+        self._follow()
         return Curves(pdf, cdf, 1 - cdf)
 
-    def _quantile_guess(self, p: float) -> float:
-        return self._law._quantile_guess(p * self._reach)
+    def _follow(self) -> None:
+        self.method = self._law.method
+        self._cover(min(2 * self._law.error_bound / self._reach, 1.0), self._law.error_kind)
+
+    def _quantile(self, p: float) -> float:
+        quantile = float(self._law.ppf(p * self._reach))
+        self._follow()
+        return quantile
 
     def _moment(self, order: int) -> float:
-        raise RunError(f"the method {self.method} has no moments of the passages that end")
+        if self._moments is None:
+            raise RunError(f"the method {self.method} has no moments of the passages that end")
+        return self._moments(order)
 
     def _lst(self, s: np.ndarray) -> np.ndarray:
         return self._law.lst(s) / self._reach

@@ -36,7 +36,7 @@ class Simulated(PassageTime):
         self.error_bound = math.sqrt(math.log(2 / (1 - confidence)) / (2 * len(samples)))
 
     def _of_those_that_end(self) -> Simulated:
-        """A new result from the finite samples alone, of which there are some. Given their number, they are independent."""
+        """A new result from the finite samples, of which there are some. Given their number, they are independent."""
         return Simulated(self.samples[np.isfinite(self.samples)], self.confidence)
 
     def _given_end(self, brief: bool) -> PassageTime:

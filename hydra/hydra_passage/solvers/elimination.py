@@ -21,7 +21,7 @@ from hydra_passage.laplace.inverted import InvertedPassageTime
 from hydra_passage.problems.posing import PassageProblem
 from hydra_passage.problems.problem import Problem
 from hydra_passage.problems.transient import MarkovTransient
-from hydra_passage.results.passage_time import PassageTime
+from hydra_passage.results.passage_time import PassageTime, TooMuchWork
 from hydra_passage.results.transient import Transient
 from hydra_passage.solvers.absorption import PassageEquations
 from hydra_passage.solvers.task import Task
@@ -33,6 +33,7 @@ _MOST_VALUES = 4e6
 _ROUNDING_A_STATE = 2.0**-53
 # Inversion takes about this many complex eliminations, at about this many seconds a multiplication.
 _POINTS, _SECONDS_A_MULTIPLICATION = 800, 2e-9
+_SECONDS_A_CALL = 1e-4
 
 
 def cost(task: Task[Problem], within: float) -> float:
@@ -58,7 +59,24 @@ def passage(task: Task[PassageProblem]) -> PassageTime:
     structure = Structure(equations.witness, lambda s, _: equations.transform(s), equations.rate)
     inverter = Inverter(equations.transform, task.setting.tolerance, _accuracy_of(plan), budget, structure)
     reach, density = equations.reach_probability, equations.density_at_zero()
-    return _Eliminated(inverter, equations.moment, reach, density_at_zero=density)
+
+    def given_end(brief: bool) -> PassageTime:
+        """Elimination keeps its relative accuracy, so the same points serve, divided by the reach probability."""
+        share, seconds = equations.reach_by_elimination(), plan.work * _SECONDS_A_MULTIPLICATION + _SECONDS_A_CALL
+        most = equations.eliminations + max(equations.eliminations / 2, _POINTS, 1 / seconds) if brief else math.inf
+
+        def transform(s: np.ndarray) -> np.ndarray:
+            if equations.eliminations > most:
+                raise TooMuchWork
+            return equations.transform(s) / share
+
+        own = Structure(equations.witness_given_end, lambda s, _: transform(s), equations.rate)
+        scaled = Inverter(transform, task.setting.tolerance, _accuracy_of(plan), budget, own)
+        return _Eliminated(scaled, equations.moment_given_end, density_at_zero=density / share)
+
+    law = _Eliminated(inverter, equations.moment, reach, density_at_zero=density)
+    law._ending = given_end
+    return law
 
 
 def transient(task: Task[MarkovTransient]) -> Transient:

@@ -27,15 +27,20 @@ def cost(task: Task[PassageProblem], within: float) -> float:
 
 def passage(task: Task[PassageProblem]) -> PassageTime:
     """Hands over to Euler's method if no passage takes time, or if `auto` chose this and the series is slow."""
-    transform, automatic = task.shared(PassageTransform), task.automatic
+    return _expanded(task.shared(PassageTransform), task.setting.tolerance, task.automatic)
+
+
+def _expanded(transform: PassageTransform, tolerance: float, automatic: bool) -> PassageTime:
     if not (transform.reach > transform.atom and transform.moment(1) > 0):
         raise Handover("euler")
     terms, deviation = _TERMS_IF_CHOSEN if automatic else _TERMS_IF_ASKED, transform.deviation()
-    accuracies = task.setting.tolerance, transform.workers.accuracy
+    accuracies = tolerance, transform.accuracy
     expansion = expand_passage(transform, transform.reach, transform.atom, deviation, *accuracies, terms)
     if not expansion.settled and automatic:
         log.info("the Laguerre series converges slowly here, so the transform is inverted by Euler's method")
         raise Handover("euler")
     if not expansion.settled:
         report_slow_series(expansion.errors[0])
-    return LaguerrePassageTime(expansion, deviation, transform.by_euler(transform.again), may_switch=automatic)
+    law = LaguerrePassageTime(expansion, deviation, transform.by_euler(transform.again), may_switch=automatic)
+    law._ending = lambda brief: _expanded(transform.given_end(brief), tolerance, automatic)
+    return law

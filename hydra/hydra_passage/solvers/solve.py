@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from hydra_passage.core.errors import RunError
 from hydra_passage.problems.posing import PassageProblem
 from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.transient import EveryState, TransientProblem
@@ -38,6 +40,10 @@ def solve_passage(
     with run.timed("moments"):
         for order in range(1, (2 * (run.team.size > 1) if moments is None else moments) + 1):
             result.moment(order)
+        if run.team.size > 1 and moments is None and 0 < result.reach_probability < 1:
+            # One rank may ask for these alone, too.
+            with suppress(RunError):
+                result.conditional().moment(2)
     return result
 
 

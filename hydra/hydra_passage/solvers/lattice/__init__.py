@@ -11,7 +11,7 @@ from hydra_passage.core import progress
 from hydra_passage.problems.posing import PassageProblem
 from hydra_passage.problems.problem import Problem
 from hydra_passage.problems.transient import TransientProblem
-from hydra_passage.results.passage_time import PassageTime
+from hydra_passage.results.passage_time import Divided, PassageTime
 from hydra_passage.results.transient import Transient
 from hydra_passage.solvers.lattice.staircase import Staircase
 from hydra_passage.solvers.lattice.stepping import Stalled, Stepping, stepping_for
@@ -33,7 +33,20 @@ def passage(task: Task[PassageProblem]) -> PassageTime:
     transform, stepping = task.shared(PassageTransform), task.shared(_stepping)
     if stepping is None or transform.reach == 0:
         raise Handover("euler")
-    return Staircase(stepping, transform.by_euler(transform), task.setting.tolerance)
+    law = Staircase(stepping, transform.by_euler(transform), task.setting.tolerance)
+
+    def given_end(brief: bool) -> PassageTime:
+        """The steps of the chain that is conditioned on arriving, whose tail is then a sum and no difference."""
+        ending = transform.given_end(brief, anew=True)
+        if ending.workers is transform.workers:
+            return Divided(law, ending.moment)
+        own = Stepping(ending.workers.solver.system, stepping.lattice)
+        if brief:
+            own.most = min(own.most, max(2 * stepping.made, own.most // 8))
+        return Staircase(own, ending.by_euler(ending), task.setting.tolerance)
+
+    law._ending = given_end
+    return law
 
 
 def transient(task: Task[TransientProblem]) -> Transient:

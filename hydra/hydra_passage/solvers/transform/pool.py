@@ -38,8 +38,8 @@ class Pool:
         cache: PointCache | None = None,
     ) -> None:
         self._team, self._group, self._batch = team, group, batch
-        self._threads = threads if group.size == 1 else 1
-        self._executor = ThreadPoolExecutor(self._threads) if self._threads > 1 else None
+        self.threads = threads if group.size == 1 else 1
+        self._executor = ThreadPoolExecutor(self.threads) if self.threads > 1 else None
         # The transform, its cache and the values that all ranks know, by name. The answers have the empty name.
         self._transforms = {"": (solve, cache or PointCache(), PointCache())}
         self._solve, self._cache, _ = self._transforms[""]
@@ -122,7 +122,7 @@ class Pool:
             request.wait()
 
     def _lead(self, points: np.ndarray) -> HydraError | None:
-        team, size = self._team, self._batch * self._threads
+        team, size = self._team, self._batch * self.threads
         waiting = deque(np.split(points, range(size, len(points), size)))
         in_hand = dict.fromkeys(range(self._group.size, self._team.size, self._group.size), 0)
         sending = []

@@ -15,8 +15,9 @@ from scipy.sparse import csr_array
 
 from hydra_passage.core.errors import RunError
 from hydra_passage.engines.lanes import WIDTH, padded_vector
-from hydra_passage.equations.elimination import Elimination, plan_elimination
+from hydra_passage.equations.elimination import Elimination, Factors, plan_elimination
 from hydra_passage.laplace.detail import marks
+from hydra_passage.solvers.absorption import backward
 from hydra_passage.solvers.transform.krylov import bicgstab
 from hydra_passage.solvers.transform.sweeps import ROUNDING, ROW, from_lanes, read_out, sweep, sweep_each, to_lanes
 from hydra_passage.solvers.transform.system import Lists, System
@@ -64,11 +65,14 @@ class _Direct:
 
     def solve(self, table: np.ndarray, supply: np.ndarray) -> np.ndarray:
         """Solves for y, given the rows L and 1 - L. What a row of U lacks of 1 comes from the second, unsubtracted."""
+        return self.factors(table).occupancy(supply)
+
+    def factors(self, table: np.ndarray) -> Factors:
         assert self._plan is not None
         sides = zip(self._plan.rates, self._sides, strict=True)
         rates = tuple((indptr, indices, side @ table[0]) for (indptr, indices, _), side in sides)
         leak = self._system.escape + self._by_origin @ table[1]
-        return replace(self._plan, rates=rates).factor(leak).occupancy(supply)
+        return replace(self._plan, rates=rates).factor(leak)
 
 
 class Solver:
@@ -100,6 +104,14 @@ class Solver:
             return np.zeros(len(supply))
         y = self._solve(self._tables(table[:, None])[0], supply / total, 1)
         return total * y[: ROW * len(supply) : ROW]
+
+    def chances_of_arriving(self, most_work: float) -> np.ndarray | None:
+        """Those of each state of a passage, with all their digits, unless the elimination takes more work than that."""
+        if not self._direct.affordable(most_work):
+            return None
+        system, at_zero = self.system, np.append(np.ones(len(self.system.laws)), 0.0)
+        arriving = np.bincount(system.outlets.origin, system.outlets.chance, system.count) * system.gauges[:, 0]
+        return backward(self._direct.factors(np.array([at_zero, 1 - at_zero])), arriving)
 
     def answers(self, points: np.ndarray, frequency: float = 0.0, counted: Lists | None = None) -> np.ndarray:
         """The gauges' transforms, one row a point and one column a gauge. With a `frequency`, the envelope's.

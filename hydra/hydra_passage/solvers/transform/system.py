@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +60,22 @@ class System:
     @property
     def count(self) -> int:
         return len(self.start)
+
+    def given_end(self, chances: np.ndarray) -> System:
+        """The equations of the passages that end, from each state's chance of arriving, on a group of one.
+
+        This is Doob's transform: a jump from i to j is made chances[j] / chances[i] times as often, and takes as long.
+        """
+        # A chance that has underflowed is of a state that these passages do not visit.
+        hopeless = chances < 1e-300
+        inverse = ~hopeless / np.maximum(chances, 1e-300)
+        inflow, outlets = self.inflow, self.outlets
+        inflow = inflow._replace(chance=inflow.chance * (chances[inflow.states()] * inverse[inflow.origin]))
+        outlets = outlets._replace(chance=outlets.chance * (self.gauges[:, 0] * inverse)[outlets.origin])
+        escape = np.bincount(outlets.origin, outlets.chance, self.count) + hopeless * self.leave
+        leave = escape + np.bincount(inflow.origin, inflow.chance, self.count)
+        start, gauges = self.start * chances / (self.start @ chances), np.ones_like(self.gauges)
+        return replace(self, inflow=inflow, outlets=outlets, start=start, escape=escape, leave=leave, gauges=gauges)
 
 
 @kernel

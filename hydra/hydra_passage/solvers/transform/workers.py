@@ -22,7 +22,7 @@ from hydra_passage.results.report import Report
 from hydra_passage.solvers.task import Task
 from hydra_passage.solvers.transform.pool import Pool
 from hydra_passage.solvers.transform.solver import GOAL, Solver
-from hydra_passage.solvers.transform.system import share
+from hydra_passage.solvers.transform.system import System, share
 from hydra_passage.sparse.rows import MOST_LOCAL_COLUMNS, Rows
 
 # At their peaks: a jump while the copy is put in order, and a state while it is solved by one thread.
@@ -126,12 +126,27 @@ def start_workers(
     solver = Solver(share(paths, group, member))
     with team.together():
         visits = solver.calibrate(slowest)
-    # Each move to another state rounds once. A power of two keeps the s-points, which depend on this, the same in
-    # every run.
-    moves = group.sum(visits @ solver.system.leave)
-    rounding = _ROUNDING_A_JUMP * moves * {"sweeps": 1, "krylov": 4, "elimination": 0}[solver.method]
-    accuracy = 2.0 ** round(math.log2(min(max(GOAL, rounding), 1e-6)))
-    passes = min(max(_BATCH_WORK // (solver.entries + 30 * len(paths.laws) + 1), 1), _MOST_PASSES)
     spare = (room - _BYTES_A_JUMP * jumps - _BYTES_A_STATE * states) // (_BYTES_A_VECTOR * states + 1)
     threads = max(1, min(team.broadcast(threads), spare if solver.method == "sweeps" else spare // 12))
-    return Workers(solver, Pool(team, group, solver.answers, WIDTH * passes, threads, cache), visits, accuracy)
+    return Workers(
+        solver, Pool(team, group, solver.answers, _batch(solver), threads, cache), visits, _accuracy(solver, visits)
+    )
+
+
+def lone_worker(system: System, threads: int) -> Workers:
+    """This rank by itself, on a passage's equations that it holds whole."""
+    solver = Solver(system)
+    visits = solver.calibrate(0.0)
+    pool = Pool(system.group, system.group, solver.answers, _batch(solver), threads)
+    return Workers(solver, pool, visits, _accuracy(solver, visits))
+
+
+def _batch(solver: Solver) -> int:
+    return WIDTH * min(max(_BATCH_WORK // (solver.entries + 30 * len(solver.system.laws) + 1), 1), _MOST_PASSES)
+
+
+def _accuracy(solver: Solver, visits: np.ndarray) -> float:
+    """Each move to another state rounds once. A power of two keeps the s-points, which depend on this, the same."""
+    moves = solver.system.group.sum(visits @ solver.system.leave)
+    rounding = _ROUNDING_A_JUMP * moves * {"sweeps": 1, "krylov": 4, "elimination": 0}[solver.method]
+    return 2.0 ** round(math.log2(min(max(GOAL, rounding), 1e-6)))

@@ -7,6 +7,8 @@ The paper's Erlang-weighted sums, regrouped by the number N of hops made by time
 Every term is positive, so small values keep their relative accuracy. With the series cut to n terms, the CDF and the
 survival function are off by at most P(N >= n) times the mass still alive. Rounding adds a little of that mass at
 each hop.
+
+For the passages that end, the mass that has arrived and that which is still to arrive take the place of the last two.
 """
 
 from __future__ import annotations
@@ -21,7 +23,7 @@ import numpy as np
 
 from hydra_passage.core.errors import RunError
 from hydra_passage.problems.posing import PassageProblem
-from hydra_passage.results.passage_time import Curves, PassageTime
+from hydra_passage.results.passage_time import Curves, PassageTime, TooMuchWork
 from hydra_passage.solvers.absorption import PassageEquations
 from hydra_passage.solvers.task import Handover, Task
 from hydra_passage.solvers.uniformization.poisson import at_least, poisson_mix, terms_for
@@ -32,6 +34,11 @@ from hydra_passage.sparse.relocation import Relocation
 from hydra_passage.statespace.absorbing import AbsorbingChain
 
 _LEAST_TOLERANCE = 1e-270
+# A tail below this is not left to a difference that misses the tolerance.
+_THIN_TAIL = 1e-4
+# Where nobody asked for the passages that end: their tolerance at the least, the seconds and the hops that they may
+# add to a short run, and the seconds within which another method is asked to take over.
+_BRIEF_TOLERANCE, _BRIEF_SECONDS, _BRIEF_HOPS, _BRIEF_RIVAL_SECONDS = 1e-7, 1.0, 2**18, 3.5
 
 
 class Uniformized(PassageTime):
@@ -39,6 +46,8 @@ class Uniformized(PassageTime):
 
     A copy for a pickle has only the terms so far.
     """
+
+    _reach_error = math.inf
 
     def __init__(self, task: Task[PassageProblem]) -> None:
         super().__init__("uniformization")
@@ -50,6 +59,7 @@ class Uniformized(PassageTime):
                 problem.system = problem.system.moved(moved)
         with run.timed("moments"):
             self.reach_probability = task.shared(PassageEquations).reach_probability
+            self._reach_error = task.shared(PassageEquations).reach_error
         chain = problem.system
         watched = [chain.arrive, chain.lose, *([] if chain.live is None else [chain.live.astype(float)])]
         series = HopSeries(
@@ -127,7 +137,7 @@ class Uniformized(PassageTime):
 
     def _complete(self) -> None:
         """Does all the hops that any later time needs, so that the curves and quantiles need no other rank."""
-        with self._tighter(0.01):
+        with self._tighter(0.01 * (self.reach_probability or 1.0)):
             self._curves(np.array([1e300]))
         self._completed = True
 
@@ -135,6 +145,9 @@ class Uniformized(PassageTime):
         # An error in the CDF moves a quantile by that error over the density, which shrinks with the tail.
         with self._tighter(min(p, abs(self.reach_probability - p))):
             return super()._quantile(p)
+
+    def _given_end(self, brief: bool) -> PassageTime:
+        return _Ending(self, brief)
 
     def _moment(self, order: int) -> float:
         return self._working()[0].shared(PassageEquations).moment(order)
@@ -181,3 +194,92 @@ class Uniformized(PassageTime):
         self._extend(math.inf, left, enough)
         hits = passed(self._columns())
         return (int(np.argmax(hits)) + 1 if hits.any() else len(hits)) / self._rate
+
+
+class _Ending(PassageTime):
+    """The passages that end, from the same series. Every error is relative to the mass that arrives.
+
+    The mass still to arrive after a hop is the sum of the later arrivals and of a rest beyond the series. That rest is
+    at most the mass alive, and is what the arrivals lack of the reach probability. The series goes on until one of the
+    two tells it well enough.
+    """
+
+    def __init__(self, law: Uniformized, brief: bool) -> None:
+        super().__init__(law.method)
+        self._law, self._reach, self._tightness = law, law.reach_probability, 1.0
+        # The relative error of the reach probability, and how much of that is as good as none.
+        self._doubt = law._reach_error / self._reach
+        self._harmless = max(law._tolerance / 2, _BRIEF_TOLERANCE if brief else 1e-12)
+        self._most_hops = math.inf
+        if brief and law._work is not None:
+            hops, few = len(law._terms), min(int(_BRIEF_SECONDS / law._work[1].seconds_a_hop), _BRIEF_HOPS)
+            self._most_hops = hops + max(hops // 2, few)
+        self._tables: dict[int, tuple[np.ndarray, float]] = {}
+
+    def _extend(self, most: float, negligible: float, enough: Callable[[], bool]) -> None:
+        law = self._law
+        if self._most_hops == math.inf or law._completed:
+            return law._extend(most, negligible, enough)
+        task, series = law._working()
+        series.extend(int(min(most, self._most_hops)), enough)
+        if len(series) < most and not enough():
+            better = task.automatic and task.cheapest(_BRIEF_RIVAL_SECONDS, instead_of=law.method)
+            raise Handover(better) if better else TooMuchWork()
+
+    def _length(self, most: float, negligible: float, enough: Callable[[int], bool]) -> int:
+        """The least number of terms that is `enough`."""
+        law = self._law
+        self._extend(most, negligible, lambda: enough(len(law._terms)))
+        return 1 + bisect.bisect_left(range(1, len(law._terms)), True, key=enough)
+
+    def _table(self, length: int) -> tuple[np.ndarray, float]:
+        """The rate of arrival, the share arrived and the share to arrive at each hop; and the error of the shares."""
+        if length not in self._tables:
+            law = self._law
+            (rates, arrived), alive = law._columns()[:length, :2].T, law._alive[length - 1]
+            rest = min(max(self._reach - arrived[-1], 0.0), alive)
+            later = np.cumsum(np.append(rest, rates[-2::-1] / law._rate))[::-1]
+            total = arrived[-1] + rest or self._reach
+            # What a hop rounds matters only as far as it is still to arrive.
+            rounding = law._rounding_a_hop * later.sum() / total + float(rounding_of_sums(law._states, length))
+            error = 2 * rounding + min(alive / total, self._doubt)
+            self._tables = {length: (np.column_stack([rates, arrived, later]) / total, error)}
+        return self._tables[length]
+
+    def _curves(self, t: np.ndarray) -> Curves:
+        law = self._law
+        with np.errstate(over="ignore"):
+            means = np.minimum(law._rate * t, 1e300)
+        mean, share = float(means.max()), law._tolerance * self._tightness / 2 / law._steepest
+        goal = max(share * self._reach, _LEAST_TOLERANCE)
+        length = self._length(terms_for(mean, goal), goal, lambda length: law._bound(length, mean) <= goal)
+        table, error = self._table(length)
+        thin = poisson_mix(table, table[-1], np.array([mean]))[0, 2] < _THIN_TAIL
+        if self._doubt > self._harmless or (thin and error > share and self._most_hops == math.inf):
+            length = max(length, self._length(math.inf, goal, lambda length: law._alive[length - 1] <= goal))
+            table, error = self._table(length)
+        self._cover(min(law._bound(length, mean) / self._reach + error, 1.0))
+        return Curves(*poisson_mix(table, np.array([0.0, 1.0, 0.0]), means).T)
+
+    def _quantile(self, p: float) -> float:
+        self._tightness = min(p, 1 - p) or 1.0
+        try:
+            return super()._quantile(p)
+        finally:
+            self._tightness = 1.0
+
+    def _quantile_guess(self, p: float) -> float:
+        """The mean time of the hop at which the share arrived passes p."""
+        law, left = self._law, max((1 - p) * self._reach, 1e-280)
+
+        def passed(length: int) -> bool:
+            return bool(law._alive[length - 1] <= left or law._columns()[length - 1, 1] >= p * self._reach)
+
+        return self._length(math.inf, left, passed) / law._rate
+
+    def _moment(self, order: int) -> float:
+        return self._law._working()[0].shared(PassageEquations).moment_given_end(order)
+
+    def _lst(self, s: np.ndarray) -> np.ndarray:
+        values = self._law._lst(s)
+        return values / self._law._working()[0].shared(PassageEquations).reach_by_elimination()

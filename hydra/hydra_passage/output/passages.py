@@ -1,0 +1,104 @@
+"""The text of a passage time: its curves, its statistics, its losses, and measured times beside it."""
+
+from __future__ import annotations
+
+from hydra_passage.output import records
+from hydra_passage.output.records import Record
+from hydra_passage.output.tables import about_rows, curves, interval_header
+from hydra_passage.output.terminal import cell, paragraphs, table
+
+Row = tuple[object, ...]
+
+_ENDING = " of those that end"
+
+
+def distribution(record: Record) -> str:
+    """The text of a passage time. The curves come first, so that the summary is what stays on the screen."""
+    parts = [key for key in ("equilibrium", "reversed_rates") if key in record]
+    figures = [table((key.replace("_", " "), ""), record[key].items()) for key in parts]
+    tests = [
+        (test["requirement"], test["value"], "met" if test["met"] else "MISSED")
+        for test in record.get("requirements", ())
+    ]
+    return paragraphs(
+        curves(record),
+        *figures,
+        *(table(header, rows) for header, rows in summaries(record)),
+        table(("requirement", "value", ""), tests) if tests else "",
+    )
+
+
+def summaries(record: Record) -> list[tuple[list[str] | None, list[Row]]]:
+    """The header and the rows of each table on a passage time, but for its curves."""
+    about: list[Row] = [*about_rows(record)]
+    if record.get("conditional"):
+        about.append(("conditional", "all times are of the passages that end"))
+    if "quantile_intervals" in record:
+        found = [(None, about), (["", "estimate", *interval_header(record)], _estimates(record))]
+    else:
+        found = [(None, about), (None, _statistics(record))]
+    if "against" in record:
+        found += [(None, _distance(record)), (["", "measured", "predicted"], _side_by_side(record["against"]))]
+    return [(header, rows) for header, rows in found if rows]
+
+
+def _chances(record: Record) -> list[tuple[str, object, object]]:
+    """The chance of ending, its losses by cause, and the other probabilities, each with its interval or None."""
+    rows = []
+    if record.get("reach_probability", 1) < 1:
+        rows.append(("reach probability", record["reach_probability"], record.get("reach_interval")))
+    losses = record.get("losses", {})
+    rows += [
+        (key.replace("_", " "), losses[key], record.get("loss_intervals", {}).get(key)) for key in losses if losses[key]
+    ]
+    if record.get("served_probability", 1) < 1:
+        rows.append(("served probability", record["served_probability"], None))
+    if "instant_probability" in record:
+        rows.append(("instant probability", record["instant_probability"], None))
+    return rows
+
+
+def _statistics(record: Record) -> list[Row]:
+    rows: list[Row] = [*records.statistics(record).items(), *(row[:2] for row in _chances(record))]
+    rows += [(name + _ENDING, value) for name, value in records.conditional_statistics(record).items()]
+    # Beside the bound of the whole, it is worth a row only where it may reach the digits that are shown.
+    if record.get("conditional_error_bound", 0) > 1e-6:
+        rows.append(("error bound" + _ENDING, cell(record["conditional_error_bound"], 2)))
+    return rows
+
+
+def _estimates(record: Record) -> list[Row]:
+    """The statistics of a simulation, with their intervals."""
+    rows = [
+        (records.percentile(level), value, record["quantile_intervals"][level])
+        for level, value in record["quantiles"].items()
+    ]
+    for order, (value, limits) in enumerate(zip(record["moments"], record["moment_intervals"], strict=True), 1):
+        rows.append(("mean" if order == 1 else f"E[T^{order}]", value, limits))
+    rows += _chances(record)
+    for level, value in record.get("conditional_quantiles", {}).items():
+        rows.append((records.percentile(level) + _ENDING, value, record["conditional_quantile_intervals"][level]))
+    if "conditional_mean" in record:
+        rows.append(("mean" + _ENDING, record["conditional_mean"], record["conditional_mean_interval"]))
+    return [(name, value, *(limits or ("", ""))) for name, value, limits in rows]
+
+
+def _distance(record: Record) -> list[Row]:
+    against = record["against"]
+    source = f" in {against['file']}" if "file" in against else ""
+    ending = ", against the passages that end" if record["reach_probability"] < 1 else ""
+    doubt = (
+        f", to within {cell(against['error_bound'], 2)}" if against["error_bound"] > against["distance"] / 1e4 else ""
+    )
+    return [
+        ("measured", f"{against['samples']:,} time{'s' * (against['samples'] != 1)}{source}{ending}"),
+        ("Kolmogorov distance", f"{cell(against['distance'], 4)} at t = {cell(against['at'], 6)}{doubt}"),
+    ]
+
+
+def _side_by_side(against: Record) -> list[Row]:
+    rows: list[Row] = [
+        (records.percentile(level), value, against["predicted_quantiles"][level])
+        for level, value in against["quantiles"].items()
+    ]
+    return [*rows, ("mean", against["mean"], against["predicted_mean"])]
