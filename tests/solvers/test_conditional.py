@@ -155,6 +155,15 @@ def test_steps_on_a_lattice_are_exact_far_into_the_tail(found):
     assert (law.method, law.error_kind) == ("lattice", "proven") and law.error_bound < 1e-12
 
 
+def test_steps_are_divided_where_no_elimination_is_affordable(monkeypatch):
+    monkeypatch.setattr("hydra_passage.solvers.transform.solver._Direct.affordable", lambda *_: False)
+    jumps = hp.from_jumps([[0.5, 0.25, 0.25], [0, 1, 0], [0, 0, 1]], 0.1)
+    whole = hp.passage(jumps, source=[0], target=[2], exclude=[1])
+    assert record_of(whole, [0.9])["conditional_quantiles"] == {"0.9": 0.4}
+    law = whole.conditional()
+    assert abs(law.sf(0.3) - 0.125) <= law.error_bound < 1e-12 and law.mean() == pytest.approx(0.2)
+
+
 def test_an_atom_at_zero_grows_with_the_rest():
     jumps = hp.from_jumps(
         np.array([[0, 1, 2, 1], [0, 0, 0, 4], [0, 0, 4, 0], [0, 0, 0, 4]]) / 4, [0, "expLT(2, s)", 1, 1]

@@ -300,11 +300,14 @@ class PassageTime(ABC):
 
 
 class Divided(PassageTime):
-    """The passages that end, where there is no better way than to divide a law's curves by their probability."""
+    """The passages that end, where there is no better way than to divide a law's curves by their probability.
 
-    def __init__(self, law: PassageTime, moments: Callable[[int], float] | None = None) -> None:
+    A quantile at which the law's own CDF is above `highest` is too much work.
+    """
+
+    def __init__(self, law: PassageTime, moments: Callable[[int], float] | None = None, highest: float = 1.0) -> None:
         super().__init__(law.method)
-        self._law, self._reach, self._moments = law, law.reach_probability, moments
+        self._law, self._reach, self._moments, self._highest = law, law.reach_probability, moments, highest
 
     def _curves(self, t: np.ndarray) -> Curves:
         pdf, cdf, _ = np.array(self._law.curves(t)) / self._reach
@@ -316,6 +319,8 @@ class Divided(PassageTime):
         self._cover(min(2 * self._law.error_bound / self._reach, 1.0), self._law.error_kind)
 
     def _quantile(self, p: float) -> float:
+        if p * self._reach > self._highest:
+            raise TooMuchWork
         quantile = float(self._law.ppf(p * self._reach))
         self._follow()
         return quantile
@@ -392,12 +397,12 @@ def _summary_of_ending(result: PassageTime, quantiles: Sequence[float], with_mea
     # The bound says all that a warning would.
     log.addFilter(refuse)
     try:
-        with suppress(RunError):
+        with suppress(InputError, RunError):
             law = result._given_end(brief=True)
             # Later times cost more.
             for level in sorted(map(float, quantiles)):
                 found[level] = law.ppf(level)
-        with suppress(RunError):
+        with suppress(InputError, RunError):
             mean = law.mean() if law and with_mean else None
     finally:
         log.removeFilter(refuse)

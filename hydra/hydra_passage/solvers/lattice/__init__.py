@@ -39,7 +39,7 @@ def passage(task: Task[PassageProblem]) -> PassageTime:
         """The steps of the chain that is conditioned on arriving, whose tail is then a sum and no difference."""
         ending = transform.given_end(brief, anew=True)
         if ending.workers is transform.workers:
-            return Divided(law, ending.moment)
+            return Divided(law, ending.moment, law.arrived if brief else 1.0)
         own = Stepping(ending.workers.solver.system, stepping.lattice)
         if brief:
             own.most = min(own.most, max(2 * stepping.made, own.most // 8))

@@ -29,6 +29,11 @@ class Staircase(PassageTime):
         self._arrivals, self._cdf, self._sf = np.zeros((3, 0))
         self._under_way = 1.0
 
+    @property
+    def arrived(self) -> float:
+        """The CDF at the last step that has been made."""
+        return float(self._cdf.max(initial=0.0))
+
     def _extend(self, steps: int, enough: Callable[[], bool] = lambda: False) -> None:
         stepping = self._stepping
         with suppress(Stalled), progress.step("iterate", "steps"):

@@ -22,6 +22,8 @@ from hydra_passage.solvers.transform.workers import Workers, lone_worker, worker
 _FAIR_REACH, _FAIR_REACH_IF_BRIEF = 1 / 16, 1e-4
 # The multiplications of the one elimination that finds each state's chance of arriving, in the same two cases.
 _MOST_WORK, _MOST_WORK_IF_BRIEF = 3e10, 3e8
+# Planning it takes long too, on more entries than this.
+_MOST_ENTRIES_IF_BRIEF = 200_000
 _WORST_ACCURACY = 1e-6
 
 
@@ -54,7 +56,8 @@ class PassageTransform:
         the chain is conditioned on arriving and solved afresh, wherever one elimination is affordable.
         """
         ending, pool, chances = copy.copy(self), self.workers.pool, None
-        if anew or self.reach < (_FAIR_REACH_IF_BRIEF if brief else _FAIR_REACH):
+        wanted = anew or self.reach < (_FAIR_REACH_IF_BRIEF if brief else _FAIR_REACH)
+        if wanted and not (brief and self._solver.entries > _MOST_ENTRIES_IF_BRIEF):
             chances = self._solver.chances_of_arriving(_MOST_WORK_IF_BRIEF if brief else _MOST_WORK)
         if chances is None:
             ending._share, ending._moments = self.reach, {}
