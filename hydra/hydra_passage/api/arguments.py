@@ -13,8 +13,12 @@ from hydra_passage.core.times import checked_times
 from hydra_passage.equations.balance import SOLVERS
 from hydra_passage.languages.source import Source
 from hydra_passage.model.model import Model
+from hydra_passage.problems.question import Question
+from hydra_passage.problems.truncation import Default
 from hydra_passage.queueing import ErlangTandem, GTandem, Network
 from hydra_passage.solvers.table import choices
+
+MOST_SAMPLES = 10**9
 
 
 def checked_method(method: str, kind: str) -> str:
@@ -24,6 +28,29 @@ def checked_method(method: str, kind: str) -> str:
 def check_tolerance(tolerance: float) -> None:
     if not 0 < tolerance < 1:
         raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance:g}")
+
+
+def check_sampling(samples: int, seed: int, confidence: float, max_steps: int = 1) -> None:
+    limits = ("samples", samples, 1, MOST_SAMPLES), ("seed", seed, 0, 2**128), ("max_steps", max_steps, 1, 2**62)
+    for name, value, least, most in limits:
+        if not isinstance(value, int | np.integer) or not least <= value <= most:
+            raise InputError(f"{name} must be a whole number from {least} to {most:.3g}, not {value!r}")
+    if not 0 < confidence < 1:
+        raise InputError(f"the confidence must lie between 0 and 1, such as 0.95, and not be {confidence:g}")
+
+
+def given_tolerance(tolerance: float) -> float | None:
+    """The tolerance, if it is the caller's own."""
+    return None if isinstance(tolerance, Default) else tolerance
+
+
+def question_for(source: Source, question: Question) -> Question:
+    """The question as it is put to the source's chain, in which a step of a timer's phase must change nothing."""
+    if not source.has_timers:
+        return question
+    from hydra_passage.problems.timers import in_phases  # It needs scipy.
+
+    return in_phases(question)
 
 
 def times_for(model: Model, times: ArrayLike | None) -> np.ndarray | None:

@@ -5,23 +5,29 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Unpack
 
-from hydra_passage.api.arguments import check_tolerance, checked_method, system_model, with_solver
+from hydra_passage.api.arguments import check_tolerance, checked_method, given_tolerance, system_model, with_solver
 from hydra_passage.api.loading import File, is_path, loaded, parse, with_constants
 from hydra_passage.checking.answers import answers
 from hydra_passage.checking.cuts import compile_properties
+from hydra_passage.checking.paths import Answer
 from hydra_passage.checking.written import digest_of, read_all, result_of
 from hydra_passage.core.accuracy import weakest
 from hydra_passage.core.errors import InputError
 from hydra_passage.languages.properties import Written
 from hydra_passage.languages.source import Source
+from hydra_passage.model.model import Model
+from hydra_passage.model.properties import Property
 from hydra_passage.output.records import Record
 from hydra_passage.problems.exploration import explore
 from hydra_passage.problems.measures import Texts
 from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run, RunOptions
+from hydra_passage.problems.truncation import Default
 from hydra_passage.results.report import Report
 from hydra_passage.statespace.building import require_markov
+
+_TOLERANCE = Default(1e-10)
 
 
 def check(
@@ -32,7 +38,7 @@ def check(
     constants: Mapping[str, object] | None = None,
     language: str | None = None,
     solver: str | None = None,
-    tolerance: float = 1e-10,
+    tolerance: float = _TOLERANCE,
     method: str = "auto",
     vanishing: str = "skip",
     **options: Unpack[RunOptions],
@@ -42,7 +48,7 @@ def check(
     `properties` are texts in PRISM's property language, and `files` are .csl or .props files, which come first.
     `constants` sets those of the properties, each to a value or a list of values. If `model` is a path, it sets the
     model's constants too, and `language` is that of `load`. With `vanishing="count"`, the conditions of F, G and U
-    apply to vanishing states too.
+    apply to vanishing states too. The bounds include the estimated error of any phases that are fitted to timers.
     """
     run = Run(**options)
     with run.team.together():
@@ -55,18 +61,27 @@ def check(
             written = with_constants(written, for_model)
         elif for_model:
             raise InputError(f"the properties have no constant '{next(iter(for_model))}'; load() sets the model's")
-        compiled = with_solver(system_model(written), solver)
+        compiled = with_solver(system_model(written.with_phases(0) if written.has_timers else written), solver)
         cases, hints = texts.cases(require_markov(compiled), own), compiled.solver
-    asked = [item for item, _ in cases]
 
-    compiled = compile_properties(run, written, asked, tolerance / 2)
-    identity = {"command": "check", "properties": digest_of(texts, asked), "tolerance": tolerance}
-    with run.saving(written.origin, identity | ({"vanishing": "count"} if counting else {})):
-        chain = explore(run, written, compiled)
-        with run.timed("check"):
-            setting = Setting(run, hints, tolerance / 2 if compiled.cut else tolerance, method)
-            found = answers(chain, asked, setting, solver is not None and hints.method != "auto", counting)
+    def solve(run: Run, source: Source, asked: list[Property], tolerance: float) -> tuple[list[Answer], Report]:
+        compiled = compile_properties(run, source, asked, tolerance / 2)
+        identity = {"command": "check", "properties": digest_of(texts, asked), "tolerance": tolerance}
+        with run.saving(source.origin, identity | ({"vanishing": "count"} if counting else {})):
+            chain = explore(run, source, compiled)
+            with run.timed("check"):
+                setting = Setting(run, hints, tolerance / 2 if compiled.cut else tolerance, method)
+                found = answers(chain, asked, setting, solver is not None and hints.method != "auto", counting)
+        report = chain.report() | Report(error_kind=weakest(*(answer.kind for answer in found)))
+        return found, report | compiled.report() | run.report()
 
-    report = chain.report() | Report(error_kind=weakest(*(answer.kind for answer in found)))
-    results = [result_of(*case, answer) for case, answer in zip(cases, found, strict=True)]
-    return (report | compiled.report() | run.report()).as_json(results=results)
+    def bind(model: Model) -> list[Property]:
+        return [item for item, _ in texts.cases(model, own)]
+
+    if written.has_timers:
+        from hydra_passage.studies.timed_measures import timed_answers  # It needs scipy.
+
+        found, report = timed_answers(run, written, bind, given_tolerance(tolerance), solve)
+    else:
+        found, report = solve(run, written, [item for item, _ in cases], float(tolerance))
+    return report.as_json(results=[result_of(*case, answer) for case, answer in zip(cases, found, strict=True)])

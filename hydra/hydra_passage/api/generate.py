@@ -5,8 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Unpack
 
-from hydra_passage.api.arguments import check_tolerance
+from hydra_passage.api.arguments import check_tolerance, question_for
 from hydra_passage.api.loading import CHAIN_SUFFIXES, File, is_path, loaded
+from hydra_passage.api.passage import on_chain
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.progress import log
 from hydra_passage.languages.source import Source
@@ -18,10 +19,12 @@ from hydra_passage.problems.exploration import explore
 from hydra_passage.problems.posing import write_with_passage
 from hydra_passage.problems.question import Question, States
 from hydra_passage.problems.run import Run, RunOptions
-from hydra_passage.problems.truncation import compile_for_file
+from hydra_passage.problems.truncation import Default, compile_for_file
 from hydra_passage.results.report import Report
 from hydra_passage.store import export
 from hydra_passage.store.chain_file import write_chain
+
+_TOLERANCE = Default(1e-10)
 
 
 def generate(
@@ -38,14 +41,15 @@ def generate(
     probe: str | None = None,
     lump: bool = False,
     vanishing: str | None = None,
-    tolerance: float = 1e-10,
+    tolerance: float = _TOLERANCE,
     **options: Unpack[RunOptions],
 ) -> Record:
     """Writes the chain to `output`, and returns its sizes. The suffix chooses the format.
 
     An .h5 file also gets the source weights and the transposed P' of the passage, if a target is known. A .tra file
     (with a .lab file beside it) or an .mtx file gets the chain alone. An unbounded queue is cut as `passage` cuts it
-    at this `tolerance`, and an .h5 file keeps the cut.
+    at this `tolerance`, and an .h5 file keeps the cut. Timers get the phases that `passage` would give them, and
+    the file keeps their error.
     """
     run = Run(**options)
     with run.team.together():
@@ -60,8 +64,18 @@ def generate(
             raise InputError(f"the output must end in .h5, {' or '.join(export.WRITERS)}", Place(str(path)))
         if exporter is not None and (asked.actions or lump):
             raise InputError("only an .h5 file holds a passage that is lumped or between actions", Place(str(path)))
+        if exporter is not None and written.has_timers:
+            raise InputError("only an .h5 file holds the phases of \\delay timers, and their error", Place(str(path)))
         if run.team.rank == 0:
             check_writable(path)
+
+    fit = Report()
+    if written.has_timers:
+        from hydra_passage.studies.timed_passage import phases_to_store  # It needs scipy.
+
+        asked = asked.over(written)
+        written, fit = phases_to_store(run, written, asked, tolerance, on_chain)
+        question = question_for(written, asked)
 
     compiled = compile_for_file(run, written, asked, tolerance / 2)
     with run.team.together():
@@ -84,4 +98,4 @@ def generate(
                 log.info("no target is given, so only the chain is stored")
                 write_chain(path, chain)
     report |= Report(output=str(path), error_kind=compiled.cut.lost.kind if compiled.cut else None)
-    return (report | compiled.report() | run.report()).as_json()
+    return (report | fit | compiled.report() | run.report()).as_json()

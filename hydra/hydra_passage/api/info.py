@@ -27,10 +27,14 @@ def info(
     lump: bool = False,
     **options: Unpack[RunOptions],
 ) -> Record:
-    """Generates the chain, and counts its states, transitions, sources, targets, deadlocks and closed classes."""
+    """Generates the chain, and counts its states, transitions, sources, targets, deadlocks and closed classes.
+
+    For a model with timers it is the chain of the coarsest fit, with `phases` for the longest timer.
+    """
     run = Run(**options)
     with run.team.together():
         written = loaded(model)
+        written = written.with_phases(0) if written.has_timers else written
         question, compiled = Question(source, target).over(written), written.model
         require_lumpable(compiled, lump)
         sets = {role: question.condition(compiled, role) for role in ("source", "target")}
@@ -44,4 +48,9 @@ def info(
     if lump:
         kept = [masks["target"]] if "target" in masks else (reward_rates(chain, item) for item in compiled.measures)
         report |= lumped_chain(run, chain, kept)[2]
-    return (report | structure_of(chain) | compiled.report() | run.report()).as_json()
+    report |= structure_of(chain)
+    if (phasing := compiled.phasing) is not None:
+        own = len(phasing.timed.variables)
+        phases = 1 + max(variable.high for variable in compiled.variables[own : own + len(phasing.timed.timers)])
+        report |= Report(phases=phases, variables=(report.variables or [])[:own])
+    return (report | compiled.report() | run.report()).as_json()

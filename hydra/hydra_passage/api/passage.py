@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Unpack
 
 from numpy.typing import ArrayLike
 
-from hydra_passage.api.arguments import check_tolerance, checked_method, times_for
+from hydra_passage.api.arguments import (
+    check_sampling,
+    check_tolerance,
+    checked_method,
+    given_tolerance,
+    question_for,
+    times_for,
+)
 from hydra_passage.api.loading import File, loaded
-from hydra_passage.core.parallel import Team
 from hydra_passage.languages.source import Source
 from hydra_passage.model.probes import Actions
 from hydra_passage.output.records import Record
 from hydra_passage.problems.exploration import explore
-from hydra_passage.problems.posing import pose, posed_before, save_problem, saved_under
+from hydra_passage.problems.posing import PassageProblem, pose, posed_before, save_problem, saved_under
 from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.question import Question, States
 from hydra_passage.problems.run import Run, RunOptions
@@ -47,6 +53,9 @@ def passage(
     probe: str | None = None,
     lump: bool = False,
     vanishing: str | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+    confidence: float = 0.95,
     **options: Unpack[RunOptions],
 ) -> PassageTime:
     """The distribution of the time from the `source` states until the first change of state that lands in a `target`.
@@ -57,6 +66,10 @@ def passage(
     `vanishing="count"` lets them meet the target and the exclusion. `start` and `stop` name actions in place of the
     states, as does `probe="a:start, b:stop"`. `lump` solves the coarsest lumped chain that gives the same answer.
 
+    A \\delay timer becomes phases, and the error that this adds is the report's `fit_error`. With no `tolerance`, the
+    passage is simulated where that would exceed 0.01, as it always is with `method="simulation"`. `samples` (100,000,
+    or as many as a tolerance needs), `seed` and `confidence` are those of `simulate`.
+
     The result computes what it is asked, when it is asked. `times`, `quantiles` and `moments` (a count) are computed
     before it is returned, and so under the checkpoint. On several ranks a question that needs more work must be asked
     on all of them; if neither times nor quantiles are given, every time and quantile and two moments are made ready.
@@ -65,9 +78,44 @@ def passage(
     with run.team.together():
         written = loaded(model)
         asked = Question(source, target, exclude, weighting, prune, start, stop, probe, lump, vanishing)
-        question, method = asked.over(written), checked_method(method, "passage")
+        method = checked_method(method, "passage")
         check_tolerance(tolerance)
-        allowed = cut_tolerance(written, tolerance)
+        check_sampling(1 if samples is None else samples, seed, confidence)
+
+    def simulation() -> PassageTime:
+        from hydra_passage.api.simulate import samples_for, simulated  # It has kernels of its own.
+
+        with run.team.together():
+            count = samples_for(given_tolerance(tolerance), samples, confidence)
+        return simulated(run, written, asked, times, count, seed, confidence)
+
+    if method == "simulation":
+        return simulation()
+    chain = partial(on_chain, method=method, times=times, quantiles=quantiles, moments=moments)
+    if written.has_timers:
+        from hydra_passage.studies.timed_passage import timed_passage  # It needs scipy.
+
+        return timed_passage(run, written, asked, tolerance, chain, simulation if method == "auto" else None)
+    return chain(run, written, asked, tolerance)
+
+
+def on_chain(
+    run: Run,
+    written: Source,
+    asked: Question,
+    tolerance: float,
+    method: str = "auto",
+    times: ArrayLike | None = None,
+    quantiles: Sequence[float] | None = None,
+    moments: int | None = None,
+    choose: Callable[[PassageProblem, Setting], Setting] = lambda problem, setting: setting,
+) -> PassageTime:
+    """The passage in the chain of a source whose timers, if it has any, are phases. It is collective.
+
+    `choose` may name a method once the problem is known.
+    """
+    with run.team.together():
+        question, allowed = question_for(written, asked.over(written)), cut_tolerance(written, tolerance)
 
     compiled = compile_passage(run, written, question, allowed)
     with run.team.together():
@@ -82,7 +130,7 @@ def passage(
             problem = pose(run, written, chain, question)
             del chain  # The method needs the memory.
             save_problem(run, problem)
-        result = solve_passage(problem, setting, points, levels, moments)
+        result = solve_passage(problem, choose(problem, setting), points, levels, moments)
 
     settings = {"tolerance": float(tolerance), "method": method}
     result.report |= compiled.report() | run.report() | Report(settings=(result.report.settings or {}) | settings)
@@ -94,4 +142,6 @@ def _alone(model: Source, keywords: Record) -> PassageTime:
     """The same passage on this rank alone. Pickled results name this function."""
     if isinstance(model, StoredChain):
         model.require_unchanged()
-    return passage(model, **keywords, comm=Team())
+    tolerance, method = keywords["tolerance"], keywords["method"]
+    asked = Question(**{key: value for key, value in keywords.items() if key not in ("tolerance", "method")})
+    return on_chain(Run.alone(), model, asked, tolerance, method)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from typing import Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from hydra_passage.api.arguments import times_for
+from hydra_passage.api.arguments import check_sampling, times_for
 from hydra_passage.api.loading import File, loaded
-from hydra_passage.core.errors import InputError
+from hydra_passage.core.errors import RunError
+from hydra_passage.core.spelling import option
 from hydra_passage.languages.source import Source
 from hydra_passage.model.probes import Actions
 from hydra_passage.problems.question import Question, States
@@ -19,7 +20,7 @@ from hydra_passage.results.report import Report
 from hydra_passage.simulation.estimate import Simulated
 from hydra_passage.solvers.sampling import Sampler
 
-MOST_SAMPLES = 10**9
+SAMPLES, _MOST_SAMPLES_UNASKED, _MOST_STEPS = 100_000, 10**8, 10_000_000
 _TRUNCATION = 1e-10
 
 
@@ -35,42 +36,64 @@ def simulate(
     probe: str | None = None,
     vanishing: str | None = None,
     times: ArrayLike | None = None,
-    samples: int = 100_000,
+    samples: int = SAMPLES,
     seed: int = 0,
     confidence: float = 0.95,
-    max_steps: int = 10_000_000,
+    max_steps: int = _MOST_STEPS,
     **options: Unpack[RunOptions],
 ) -> Simulated:
     """The empirical distribution of independent samples of the passage that `passage` computes.
 
     A seed gives the same samples on any number of ranks. The result has them as `samples`, and has `cdf_interval`,
     `ppf_interval` and `moment_interval`. From the initial state no state space is built. The run fails if a path takes
-    `max_steps` steps and cannot be shown never to arrive.
+    `max_steps` steps and cannot be shown never to arrive. Timers are drawn from their true distributions.
     """
     run = Run(**options)
     with run.team.together():
-        _check_settings(samples, seed, confidence, max_steps)
+        check_sampling(samples, seed, confidence, max_steps)
         written = loaded(model)
         asked = Question(source, target, exclude, weighting, start=start, stop=stop, probe=probe, vanishing=vanishing)
-        question = asked.over(written)
+    return simulated(run, written, asked, times, samples, seed, confidence, max_steps)
 
+
+def simulated(
+    run: Run,
+    written: Source,
+    asked: Question,
+    times: ArrayLike | None,
+    samples: int,
+    seed: int,
+    confidence: float,
+    max_steps: int = _MOST_STEPS,
+) -> Simulated:
+    """`simulate`, once its arguments are checked. It is collective."""
+    with run.team.together():
+        question = asked.over(written)
     compiled = compile_passage(run, written, question, _TRUNCATION, walking=True)
     with run.team.together():
         question.require_target(written, compiled)
-        sampler = Sampler(run, written, question.observed(written, compiled), question)
         points = times_for(compiled, times)
-    with run.saving(written.origin, {"command": "simulate", **question.settings()}):
-        result = Simulated(sampler.draw(samples, seed, max_steps), confidence)
+        sampler = None if written.has_timers else Sampler(run, written, question.observed(written, compiled), question)
+    if sampler is None:
+        from hydra_passage.studies.timed_simulation import timed_simulation
 
-    result.times, report = points, sampler.report | Report(samples=samples, seed=seed, confidence=confidence)
+        result = timed_simulation(run, written, question, samples, seed, confidence, max_steps)
+    else:
+        with run.saving(written.origin, {"command": "simulate", **question.settings()}):
+            result = Simulated(sampler.draw(samples, seed, max_steps), confidence)
+        result.report = sampler.report
+
+    result.times, report = points, result.report | Report(samples=samples, seed=seed, confidence=confidence)
     result.report = report | compiled.report() | run.report()
     return result
 
 
-def _check_settings(samples: int, seed: int, confidence: float, max_steps: int) -> None:
-    limits = ("samples", samples, 1, MOST_SAMPLES), ("seed", seed, 0, 2**128), ("max_steps", max_steps, 1, 2**62)
-    for name, value, least, most in limits:
-        if not isinstance(value, int | np.integer) or not least <= value <= most:
-            raise InputError(f"{name} must be a whole number from {least} to {most:.3g}, not {value!r}")
-    if not 0 < confidence < 1:
-        raise InputError(f"the confidence must lie between 0 and 1, such as 0.95, and not be {confidence:g}")
+def samples_for(tolerance: float | None, samples: int | None, confidence: float) -> int:
+    """The number of samples. A tolerance bounds the error of the whole CDF, which takes a known number of them."""
+    if tolerance is None:
+        return SAMPLES if samples is None else samples
+    needed = math.log(2 / (1 - confidence)) / 2 / max(tolerance, 1e-100) ** 2
+    if needed > (samples or _MOST_SAMPLES_UNASKED):
+        cause = f"simulation needs {needed:.2g} samples to meet the tolerance {tolerance:g}"
+        raise RunError(f"{cause}; loosen {option('tolerance')}, or leave it out and set {option('samples')}")
+    return samples or max(math.ceil(needed), SAMPLES)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Unpack
 
 from hydra_passage.api.arguments import system_model, with_solver
@@ -38,10 +39,24 @@ def steady(
     A measure is an expression, the name of one of the model's measures, or "throughput(action)". The default is the
     model's measures, or else its variables. `estimators` adds "variance", "stddev" or "distribution" to each.
     `distribution` adds all states and their probabilities, as arrays. `lump` solves a lumped chain in its place.
+    Where timers have fitted phases, each mean has the `error_bound` that is estimated for those.
     """
-    run, rows = Run(**options), None
+    run = Run(**options)
     with run.team.together():
         written = loaded(model)
+    solve = partial(_steady, estimators=estimators, solver=solver, distribution=distribution, lump=lump)
+    if written.has_timers:
+        from hydra_passage.studies.timed_measures import own_variables, timed_steady  # It needs scipy.
+
+        return timed_steady(run, written, partial(solve, measures=own_variables(written, measures)))
+    return solve(run, written, measures)
+
+
+def _steady(
+    run: Run, written: Source, measures: Texts, estimators: Texts, solver: str | None, distribution: bool, lump: bool
+) -> Record:
+    rows = None
+    with run.team.together():
         network, solve = written.system, solver is not None and keyword(solver, SOLVERS, "solver") != "auto"
         # The stored chain of an open network follows one customer, so its formulas answer in its place.
         by_formulas = isinstance(network, Network) and not (isinstance(written, StoredChain) and network.customers)

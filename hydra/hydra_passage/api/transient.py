@@ -3,11 +3,20 @@
 from __future__ import annotations
 
 import hashlib
+from functools import partial
 from typing import Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from hydra_passage.api.arguments import check_tolerance, checked_method, system_model, times_for
+from hydra_passage.api.arguments import (
+    check_tolerance,
+    checked_method,
+    given_tolerance,
+    question_for,
+    system_model,
+    times_for,
+)
 from hydra_passage.api.loading import File, loaded
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.spelling import option
@@ -21,10 +30,12 @@ from hydra_passage.problems.question import Question, States
 from hydra_passage.problems.rewards import state_distribution
 from hydra_passage.problems.run import Run, RunOptions
 from hydra_passage.problems.transient import pose_transient, transient_measures
-from hydra_passage.problems.truncation import compile_transient, for_transients
+from hydra_passage.problems.truncation import Default, compile_transient, for_transients
 from hydra_passage.results.report import Report
 from hydra_passage.solvers.solve import solve_transient
 from hydra_passage.solvers.task import check_method
+
+_TOLERANCE = Default(1e-10)
 
 
 def transient(
@@ -40,7 +51,7 @@ def transient(
     accumulated: bool = False,
     distribution: bool = False,
     lump: bool = False,
-    tolerance: float = 1e-10,
+    tolerance: float = _TOLERANCE,
     method: str = "auto",
     **options: Unpack[RunOptions],
 ) -> Record:
@@ -49,7 +60,7 @@ def transient(
     Measures, `estimators` and `distribution` are as in `steady`. `accumulated` adds the integral of each mean from 0.
     The chain starts in the initial state, or in the `source` states with their `weighting`. `target` adds the
     probability of a set of states. A path stops at an `exclude` state, where every measure is 0. `lump` solves
-    a lumped chain in its place.
+    a lumped chain in its place. The bounds include the estimated error of any phases that are fitted to timers.
     """
     run = Run(**options)
     with run.team.together():
@@ -61,7 +72,33 @@ def transient(
         require_lumpable(compiled, lump, distribution)
         if (points := times_for(compiled, times)) is None:
             raise InputError(f"no times are given; give them with {option('times')}", Place(written.origin.name))
-        wanted = with_estimators(transient_measures(written, compiled, question, measures), estimators)
+        if written.has_timers and not question.has_target(written, compiled):
+            from hydra_passage.studies.timed_measures import own_variables
+
+            measures = own_variables(written, measures)
+    asked = question_for(written, question), measures, estimators, accumulated, distribution, method
+    if written.has_timers:
+        from hydra_passage.studies.timed_measures import timed_transient  # It needs scipy.
+
+        return timed_transient(run, written, question, points, given_tolerance(tolerance), partial(_transient, *asked))
+    return _transient(*asked, run, written, points, float(tolerance))
+
+
+def _transient(
+    question: Question,
+    measures: Texts,
+    estimators: Texts,
+    accumulated: bool,
+    distribution: bool,
+    method: str,
+    run: Run,
+    written: Source,
+    points: np.ndarray,
+    tolerance: float,
+) -> Record:
+    with run.team.together():
+        named = transient_measures(written, for_transients(written.model), question, measures)
+        wanted = with_estimators(named, estimators)
 
     # The 1-norm error is twice the mass that is lost, so this leaves half of the tolerance to the method.
     compiled = compile_transient(run, written, question, float(points.max()), tolerance / 4)

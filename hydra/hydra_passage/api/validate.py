@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Unpack
 
 from numpy.typing import ArrayLike
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from hydra_passage.analytic import NoClosedForm
 from hydra_passage.api.exact import exact
 from hydra_passage.api.loading import File, loaded
-from hydra_passage.api.passage import passage
+from hydra_passage.api.passage import on_chain, passage
 from hydra_passage.core.errors import InputError, RunError
 from hydra_passage.core.times import checked_times
 from hydra_passage.languages.source import Source
@@ -20,6 +21,7 @@ from hydra_passage.model.probes import Actions
 from hydra_passage.output.records import Record
 from hydra_passage.problems.question import Question, States
 from hydra_passage.problems.run import Run, RunOptions
+from hydra_passage.problems.truncation import Default
 from hydra_passage.queueing.truncation import NoChain
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
@@ -27,6 +29,7 @@ from hydra_passage.studies import validation
 from hydra_passage.studies.validation import DoesNotApply
 
 _CONFIDENCE = 0.99999
+_TOLERANCE = Default(1e-10)
 
 
 @dataclass(frozen=True)
@@ -44,8 +47,19 @@ class _Ways:
         return exact(self.source)
 
     def chain(self, found: list[PassageTime]) -> PassageTime:
+        if self.source.has_timers:
+            return self._in_phases(**self.options)
         validation.require_small_chain(self.source, Question(**self.asked), self.options["tolerance"])
         return passage(self.source, **self.asked, **self.options)
+
+    def _in_phases(
+        self, tolerance: float, times: ArrayLike | None, quantiles: Sequence[float], **options: Unpack[RunOptions]
+    ) -> PassageTime:
+        """The best chain, however great its error, where `passage` might turn to simulation."""
+        from hydra_passage.studies.timed_passage import timed_passage
+
+        chain = partial(on_chain, times=times, quantiles=quantiles)
+        return timed_passage(Run(**options), self.source, Question(**self.asked), tolerance, chain)
 
     def second_solver(self, found: list[PassageTime]) -> PassageTime:
         method = validation.second_method(self.source, found)
@@ -89,7 +103,7 @@ def validate(
     vanishing: str | None = None,
     times: ArrayLike | None = None,
     quantiles: Sequence[float] = (0.5, 0.9, 0.95, 0.99),
-    tolerance: float = 1e-10,
+    tolerance: float = _TOLERANCE,
     samples: int = 1_000_000,
     seed: int = 0,
     **options: Unpack[RunOptions],
@@ -110,6 +124,7 @@ def validate(
             source, target, exclude, weighting, start=start, stop=stop, probe=probe, vanishing=vanishing
         )
     asked = {key: value for key, value in vars(question).items() if key not in ("prune", "lump")}
+    tolerance = tolerance if written.has_timers else float(tolerance)
     ways = _Ways(
         written, asked, {**options, "tolerance": tolerance, "times": points, "quantiles": quantiles}, samples, seed
     )
@@ -132,4 +147,5 @@ def validate(
     comparison, report = validation.compare(found, points, quantiles), written.origin.report()
     for law in found:
         report |= Report(states=law.report.states, transitions=law.report.transitions)
+    report |= Report(phases=found[0].report.phases, fit_error=found[0].report.fit_error)
     return (report | run.report()).as_json(**comparison, skipped=skipped)

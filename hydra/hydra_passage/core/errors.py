@@ -45,6 +45,10 @@ class RunError(HydraError, RuntimeError):
     """The input is sound but the run failed: no convergence, no memory, no disk."""
 
 
+class TooLarge(RunError):
+    """A chain would have too many states. A caller may turn to a coarser one, or to simulation."""
+
+
 class Stopped(HydraError):
     """A signal ended the run after a checkpoint was saved."""
 

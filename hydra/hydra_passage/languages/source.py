@@ -16,6 +16,7 @@ from hydra_passage.core.text import tidy
 from hydra_passage.model.model import Model, Origin
 
 if TYPE_CHECKING:
+    from hydra_passage.distributions.distribution import Distribution
     from hydra_passage.model.automata import Automata
     from hydra_passage.queueing import System
 
@@ -68,6 +69,20 @@ class Source(ABC):
         `asked` has the caller's conditions by their roles, which a cut may need to lie beyond.
         """
         return self.model
+
+    @property
+    def fitted(self) -> tuple[Distribution, ...]:
+        """The laws that have no exact phases, so that a chain can only approximate them. One may come several times."""
+        return ()
+
+    def with_phases(self, level: int) -> Source:
+        """The same source, whose model is a Markov chain: each `fitted` law is its `approximation` at this level."""
+        return self
+
+    @property
+    def has_timers(self) -> bool:
+        """Whether the model has \\delay timers, as they were written or as phases."""
+        return False
 
     @property
     def system(self) -> System | None:

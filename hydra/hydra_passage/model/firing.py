@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from hydra_passage.core.errors import InputError
 from hydra_passage.model.expression import FALSE, ZERO, Expr, all_of, any_of, apply, product_of, sum_of
 from hydra_passage.model.model import Action, Measure, Transition
 
@@ -21,9 +22,16 @@ def vanishing(actions: Sequence[Action]) -> Expr:
 
 
 def firing_conditions(actions: Sequence[Action]) -> list[Expr]:
-    """For each action, whether it is enabled and nothing of a higher class or priority is."""
+    """For each action, whether it is enabled and nothing of a higher class or priority is.
+
+    Whatever builds a chain or a flow passes through here, so this is where a timer is kept from being taken for a rate.
+    """
     levels: dict[tuple[bool, int], list[int]] = {}
     for index, action in enumerate(actions):
+        if isinstance(action, Transition) and action.delay is not None:
+            others = "passage, simulate, steady, transient, check, info, generate and validate take it"
+            cause = f"'{action.name}' has a \\delay, and this command needs a Markov chain; {others}"
+            raise InputError(cause, action.place)
         levels.setdefault((action.immediate, action.priority), []).append(index)
     conditions = [enabled(action) for action in actions]
     higher = FALSE

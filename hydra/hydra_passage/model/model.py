@@ -18,9 +18,12 @@ if TYPE_CHECKING:
     import numpy as np
     from scipy.sparse import csr_array
 
+    from hydra_passage.distributions.distribution import Family
 
 # The three sets of states that make a passage.
 ROLES = ("source", "target", "exclude")
+# How the names begin of the variables that hold the phases of timers.
+HIDDEN = "phase."
 
 
 class Time(StrEnum):
@@ -68,6 +71,8 @@ class Transition:
     For an immediate or a semi-Markov transition `rate` is the weight. Immediate transitions pre-empt timed ones, and
     within each class only the highest enabled `priority` fires. `name` is the action, and need not be unique.
     A semi-Markov transition has a `sojourn`: the transform of the time that it takes, as `model.sojourn` reads it.
+    A timer has a `delay`. It has no rate until it has phases, so `rate` is then a variable that the model lacks: the
+    k-th timer's is the k-th after the model's own.
     """
 
     name: str
@@ -78,6 +83,7 @@ class Transition:
     immediate: bool = False
     priority: int = 0
     sojourn: Expr | None = None
+    delay: Family | None = None
 
 
 @dataclass(frozen=True)
@@ -161,6 +167,21 @@ class Listing:
     start: np.ndarray | None = None
 
 
+@dataclass(frozen=True)
+class Phasing:
+    """How a Markov model stands for the `timed` one: by the fits of one `level`.
+
+    A `marked` model records whether its latest step changed the state. With `fresh`, a question's source states start
+    with new timers. `fit_error` is that of the passage that is to be stored with the chain.
+    """
+
+    timed: Model
+    level: int
+    marked: bool = False
+    fresh: bool = False
+    fit_error: float | None = None
+
+
 def _no_syntax(text: str, place: Place) -> Expr:
     raise InputError("this model has no language in which to write an expression", place)
 
@@ -190,6 +211,8 @@ class Model:
     time: Time = Time.CONTINUOUS
     # How an unbounded system was made finite.
     cut: Cut | None = None
+    # How timers were made into phases.
+    phasing: Phasing | None = None
 
     def __post_init__(self) -> None:
         if any(leaf.sojourn is not None for action in self.transitions for leaf in leaves(action)):
@@ -200,6 +223,11 @@ class Model:
         """Whether some transition takes no time, so that states may vanish."""
         return any(action.immediate for action in self.transitions)
 
+    @property
+    def timers(self) -> list[Transition]:
+        """The transitions that have a delay. A model that has any has no chain, until they are made into phases."""
+        return [action for action in self.transitions if isinstance(action, Transition) and action.delay is not None]
+
     def report(self) -> Report:
         return self.origin.report() | (self.cut.report() if self.cut else Report())
 
@@ -208,8 +236,12 @@ class Model:
 
     def describe(self, state: Sequence[float]) -> str:
         """A state as messages show it: (level=0, valve=1)."""
-        pairs = (f"{variable.name}={int(value)}" for variable, value in zip(self.variables, state, strict=True))
+        values = zip(self.variables, state, strict=True)
+        pairs = (f"{item.name}={int(value)}" for item, value in values if not self._hides(item))
         return f"({', '.join(pairs)})"
+
+    def _hides(self, variable: Variable) -> bool:
+        return self.phasing is not None and variable.name.startswith(HIDDEN)
 
 
 def leaves(action: Action) -> Iterator[Transition]:

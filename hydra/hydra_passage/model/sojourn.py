@@ -190,7 +190,8 @@ def mixture_error(model: Model, racing: Action, weighted: Action, state: Sequenc
     """For a state in which both a rate and a sojourn time can fire."""
     return InputError(
         f"in state {model.describe(state)}, '{racing.name}' has a \\rate and '{weighted.name}' a \\sojourntimeLT. "
-        "Rates race and weights choose, so together they have no clear meaning; give the two different priorities, "
-        f"or give '{racing.name}' a \\weight and \\sojourntimeLT{{ return expLT(rate, s); }}",
+        "Rates race and weights choose, so together they have no clear meaning; to let the two race, give "
+        f"'{weighted.name}' a \\delay, such as \\delay{{det(2)}}, in place of its \\weight and \\sojourntimeLT. "
+        "If one should always go first, give the two different priorities",
         racing.place,
     )

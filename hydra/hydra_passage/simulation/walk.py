@@ -15,10 +15,11 @@ from hydra_passage.core.jit import bare_kernel, inline_kernel
 from hydra_passage.distributions.streams import exponential, mix, stream_of, uniform
 from hydra_passage.model.program import LANES, Program, run
 from hydra_passage.simulation.delays import draw
+from hydra_passage.simulation.timers import UNSET, Ages, Timers, begin, soonest, spend
 
-# Control instructions. CHOOSE takes the CONDITIONS and then the weight of each node. ONLY_IF_CHOSEN skips to its
-# argument unless a lane has chosen the next leaf. FIRE takes that leaf's new values, and then for a sojourn whether
-# its law is sound, and its parameters.
+# Control instructions. CHOOSE takes the CONDITIONS, the weight of each node, and two for each timer.
+# ONLY_IF_CHOSEN skips to its argument unless a lane has chosen the next leaf. FIRE takes that leaf's new values, and
+# then for a sojourn whether its law is sound, and its parameters.
 CHOOSE, ONLY_IF_CHOSEN, FIRE = range(3)
 CONDITIONS = 4
 SOUND, VANISHING, TARGET, EXCLUDED = range(CONDITIONS)
@@ -37,7 +38,7 @@ class Plan(NamedTuple):
     List k is the nodes from lists[k] up to lists[k + 1], and list 0 has the model's own actions. A row of `nodes` is
     (its leaf or -1, its first list, its last list + 1, whether it has a sojourn). A row of `leaves` is (its first
     element of `updated`, its last + 1, the root of its form in `forms` or -1). `ranges` has each variable's limits.
-    With `counts_vanishing`, a vanishing state can meet the target or the exclusion.
+    With `counts_vanishing`, a vanishing state can meet the target or the exclusion. A timer has no weight.
     """
 
     program: Program
@@ -49,6 +50,7 @@ class Plan(NamedTuple):
     forms: np.ndarray
     mixes_rates: bool
     counts_vanishing: bool
+    timers: Timers
 
 
 class Sampling(NamedTuple):
@@ -63,6 +65,7 @@ class Sampling(NamedTuple):
     listed: np.ndarray
     flags: np.ndarray
     most_steps: int
+    ages: Ages
 
 
 class Lanes(NamedTuple):
@@ -70,7 +73,8 @@ class Lanes(NamedTuple):
 
     `steps` counts the timed steps, and those since time last passed. chosen[leaf] has counts[leaf] lanes. `cursor` is
     the next position to start, the lane of a fault, and the number of paths that skipping vanishing states has changed.
-    `met` is the passage time that the first vanishing state to meet a condition would give, or -1.
+    `met` is the passage time that the first vanishing state to meet a condition would give, or -1. `left` has the
+    time that each timer has left.
     """
 
     sample: np.ndarray
@@ -88,6 +92,7 @@ class Lanes(NamedTuple):
     parameters: np.ndarray
     stack: np.ndarray
     cursor: np.ndarray
+    left: np.ndarray
 
 
 @inline_kernel
@@ -115,7 +120,7 @@ def first_above(rising: np.ndarray, value: float | np.uint64) -> int:
 
 
 @inline_kernel
-def _begin(question: Sampling, lanes: Lanes, lane: int, wanted: np.ndarray) -> None:
+def _begin(plan: Plan, question: Sampling, lanes: Lanes, lane: int, wanted: np.ndarray) -> None:
     """Gives a lane the next sample, or leaves it idle."""
     position = lanes.cursor[0]
     lanes.sample[lane] = position if position < len(wanted) else -1
@@ -123,8 +128,11 @@ def _begin(question: Sampling, lanes: Lanes, lane: int, wanted: np.ndarray) -> N
         lanes.cursor[0] += 1
         lanes.streams[lane] = stream_of(question.key, wanted[position])
         row = first_above(question.cumulative, uniform(lanes.streams, lane) * question.cumulative[-1])
+        row = min(row, len(question.sources) - 1)
         for v in range(len(lanes.following)):
-            lanes.following[v, lane] = question.sources[min(row, len(question.sources) - 1), v]
+            lanes.following[v, lane] = question.sources[row, v]
+        if len(lanes.left):
+            begin(plan.timers, question.ages, row, lanes.left, lanes.streams, int64(lane))
         lanes.clock[lane], lanes.steps[0, lane], lanes.steps[1, lane], lanes.stage[lane] = 0.0, 0, 0, _UNBEGUN
         lanes.met[lane] = -1.0
 
@@ -227,6 +235,20 @@ def _add_weights(plan: Plan, totals: np.ndarray) -> None:
 
 
 @inline_kernel
+def _race(plan: Plan, lanes: Lanes, lane: int, timer: int) -> int:
+    """Spends the time until a rate fires or the timer is due, and returns the node that wins."""
+    total, due = lanes.totals[0, lane], lanes.left[timer, lane]
+    time = min(exponential(lanes.streams, lane) / total, due) if total else due
+    spend(plan.timers, plan.program, lanes.left, int64(lane), time)
+    lanes.clock[lane] += time
+    lanes.steps[1, lane] = 0
+    if time < due:
+        return _pick(plan, 0, lane, total * uniform(lanes.streams, lane))
+    lanes.left[timer, lane] = UNSET
+    return plan.timers.actions[timer]
+
+
+@inline_kernel
 def _decide(plan: Plan, question: Sampling, lanes: Lanes, lane: int, work: tuple) -> int:
     """Ends a lane's path and begins the next, or chooses its step and spends the time of a race."""
     wanted, times = work
@@ -235,24 +257,25 @@ def _decide(plan: Plan, question: Sampling, lanes: Lanes, lane: int, work: tuple
     outcome = _outcome_in_passing(plan, lanes, lane) if vanishing else _outcome(plan.program, question, lanes, lane)
     if outcome != outcome or registers[operands[SOUND], lane] != 1:
         return FAULT
-    if outcome >= 0 or (total == 0 and not vanishing):
+    timer = soonest(plan.timers, plan.program, lanes.left, lanes.streams, int64(lane)) if len(lanes.left) else -1
+    if outcome >= 0 or (total == 0 and not vanishing and timer < 0):
         times[lanes.sample[lane]] = outcome if outcome >= 0 else np.inf
         lanes.cursor[2] += lanes.met[lane] >= 0 and lanes.met[lane] != times[lanes.sample[lane]]
-        _begin(question, lanes, lane, wanted)
+        _begin(plan, question, lanes, lane, wanted)
         return DONE
     if not total < np.inf or 0 < lanes.totals[1, lane] < total:
         return FAULT
-    if total == 0 or lanes.steps[1, lane] >= MOST_TIMELESS_STEPS:
+    if (total == 0 and timer < 0) or lanes.steps[1, lane] >= MOST_TIMELESS_STEPS:
         return TIMELESS
     if lanes.steps[0, lane] >= question.most_steps:
         lanes.cursor[2] += 0 <= lanes.met[lane] < np.inf
         return TOO_LONG
     lanes.steps[0, lane] += not vanishing
     lanes.steps[1, lane] += 1
-    node = _pick(plan, 0, lane, total * uniform(lanes.streams, lane))
+    node = _race(plan, lanes, lane, timer) if timer >= 0 else _pick(plan, 0, lane, total * uniform(lanes.streams, lane))
     if plan.nodes[node, 3]:
         lanes.stage[lane] = _UNDER_WAY
-    elif not vanishing:
+    elif not vanishing and timer < 0:
         lanes.clock[lane] += exponential(lanes.streams, lane) / total
         lanes.steps[1, lane] = 0
     return DONE if _choose(plan, lanes, lane, node) else FAULT
@@ -289,7 +312,7 @@ def walk(plan: Plan, question: Sampling, lanes: Lanes, wanted: np.ndarray, times
     code, _, registers = plan.program
     for lane in range(LANES):
         if lanes.sample[lane] < 0:
-            _begin(question, lanes, lane, wanted)
+            _begin(plan, question, lanes, lane, wanted)
     for _ in range(rounds):
         width = LANES
         while width and lanes.sample[width - 1] < 0:

@@ -8,14 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydra_passage.core.errors import InputError, Place
-from hydra_passage.model.expression import FALSE, TRUE, Expr, all_of, apply, value_of
+from hydra_passage.model.expression import FALSE, TRUE, ZERO, Expr, all_of, apply, value_of
 from hydra_passage.model.faults import Inspection
 from hydra_passage.model.firing import enabled, firing_conditions, firing_rates, total_rate, vanishing
 from hydra_passage.model.model import Action, Model, Time, Transition, leaves
 from hydra_passage.model.program import LANES, Assembler
 from hydra_passage.model.sojourn import law_of, mixture_error, sojourn_error
+from hydra_passage.model.timers import skeleton
 from hydra_passage.simulation import walk
 from hydra_passage.simulation.delays import empty_stack, node_table
+from hydra_passage.simulation.timers import Timers
 from hydra_passage.simulation.walk import Lanes, Plan, Sampling
 
 _ROUNDS = 4096
@@ -31,7 +33,9 @@ class Condition:
     place: Place | None = None
 
 
-def _compile(model: Model, target: Expr, excluded: Expr, counts_vanishing: bool) -> Plan:
+def _compile(written: Model, target: Expr, excluded: Expr, counts_vanishing: bool) -> Plan:
+    model = skeleton(written)
+    delays = {k: a.delay for k, a in enumerate(written.transitions) if isinstance(a, Transition) and a.delay}
     actions, weights, lists = list(model.transitions), firing_rates(model.transitions), [0, len(model.transitions)]
     nodes: list[tuple[int, int, int, bool]] = []
     fired: list[Transition] = []
@@ -51,7 +55,13 @@ def _compile(model: Model, target: Expr, excluded: Expr, counts_vanishing: bool)
             lists.append(len(actions))
     assembler = Assembler(len(model.variables))
     sound = all_of(invariant.condition for invariant in model.invariants)
-    assembler.control(walk.CHOOSE, 0, [sound, vanishing(model.transitions), target, excluded, *weights])
+    weights = [ZERO if node in delays else weight for node, weight in enumerate(weights)]
+    running = firing_conditions(model.transitions) if delays else []
+    states = [condition for node in delays for condition in (enabled(actions[node]), running[node])]
+    if delays:
+        # No weight has a timer's condition in it, and one that has no value must still be a fault.
+        sound = all_of([sound, *(apply("eq", condition, condition) for condition in states[1::2])])
+    assembler.control(walk.CHOOSE, 0, [sound, vanishing(model.transitions), target, excluded, *weights, *states])
     laws = [None if leaf.sojourn is None else law_of(leaf.sojourn) for leaf in fired]
     forms, roots = node_table([law.form if law else () for law in laws])
     updated: list[int] = []
@@ -65,8 +75,11 @@ def _compile(model: Model, target: Expr, excluded: Expr, counts_vanishing: bool)
     ranges = np.array([(variable.low, variable.high) for variable in model.variables], float).reshape(-1, 2)
     tables = np.array(nodes, np.int64).reshape(-1, 4), np.array(rows, np.int64).reshape(-1, 3)
     program = assembler.finish()
-    kinds = model.time is Time.SEMI_MARKOV, counts_vanishing
-    return Plan(program, np.array(lists), *tables, np.array(updated, np.int64), ranges, forms, *kinds)
+    kinds, timers = (
+        (model.time is Time.SEMI_MARKOV, counts_vanishing),
+        Timers.of(delays, walk.CONDITIONS + len(weights)),
+    )
+    return Plan(program, np.array(lists), *tables, np.array(updated, np.int64), ranges, forms, *kinds, timers)
 
 
 class Walker:
@@ -76,7 +89,7 @@ class Walker:
     """
 
     def __init__(self, model: Model, target: Condition, excluded: Condition, counts_vanishing: bool = False) -> None:
-        self._model, self._conditions = model, {"target": target, "exclude": excluded}
+        self._model, self._conditions = skeleton(model), {"target": target, "exclude": excluded}
         self._plan = _compile(model, target.holds, excluded.holds, counts_vanishing)
         self.skipping_matters = False
 
@@ -111,6 +124,7 @@ class Walker:
             parameters=np.zeros(len(plan.program.operands)),
             stack=empty_stack(),
             cursor=np.zeros(3, np.int64),
+            left=np.zeros((len(plan.timers.actions), LANES)),
         )
 
     def _firing(self, at: Inspection) -> list[Action]:

@@ -6,6 +6,7 @@ import re
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from hydra_passage.problems.run import Run
 from hydra_passage.problems.weights import default_weighting
 from hydra_passage.results.report import Report
 from hydra_passage.simulation.listed import ListedWalker
+from hydra_passage.simulation.timers import ALL_NEW, Ages
 from hydra_passage.simulation.walk import IS_TARGET, NEVER_ARRIVES, Sampling, hash_states
 from hydra_passage.simulation.walker import Condition, PathTooLong, Walker
 from hydra_passage.sparse.graph import reached
@@ -36,16 +38,30 @@ from hydra_passage.statespace.skipping import skipping_matters
 _PATIENCE, _MOST_STATES_SEARCHED = 20_000, 4_000_000
 
 
-class Sampler:
-    """Between actions, the paths walk through the model with a probe's marks. Every method is collective."""
+class Starts(NamedTuple):
+    """The states in which paths start, one a row; their weights; the passage's `atom` and `lost`; and timers' ages."""
 
-    def __init__(self, run: Run, source: Source, model: Model, question: Question) -> None:
+    states: np.ndarray
+    weights: np.ndarray
+    atom: float
+    lost: float
+    ages: Ages = ALL_NEW
+
+
+class Sampler:
+    """Between actions, the paths walk through the model with a probe's marks. Every method is collective.
+
+    They walk through the `timed` model if there is one, and `model` is then its skeleton.
+    """
+
+    def __init__(self, run: Run, source: Source, model: Model, question: Question, timed: Model | None = None) -> None:
         # The walk does not lump, whatever a stored passage did.
         self._run, self._source, self._model, self._question = run, source, model, replace(question, lump=False)
         self._is_listed = model.origin.language == "explicit" or model.listing is not None
-        self._walked, self._ends = model, question.ends(model)
+        self._walked, self._ends = timed or model, question.ends(model)
         if (probe := question.actions) is not None:
-            self._walked = probes.marked(model, probe, self._ends.exclude if question.counts_vanishing else FALSE)
+            exclude = self._ends.exclude if question.counts_vanishing else FALSE
+            self._walked = probes.marked(self._walked, probe, exclude)
         self.report = Report(settings=question.settings())
 
     @cached_property
@@ -59,8 +75,7 @@ class Sampler:
     def _whole(self, local: np.ndarray) -> np.ndarray:
         return np.concatenate(self._run.team.allgather(local))
 
-    def _sources(self) -> tuple[np.ndarray, np.ndarray, float, float]:
-        """The states in which paths start, one a row; their weights; and the `atom` and `lost` of the passage."""
+    def _sources(self) -> Starts:
         question, model = self._question, self._model
         if question.starts_initially(model) and not self._is_listed:
             question.remark_on_no_source()
@@ -68,14 +83,14 @@ class Sampler:
             weighting = "initial" if model.has_immediate else question.weighting or default_weighting(model)
             self.report |= Report(weighting=weighting)
             initial = np.array([[variable.initial for variable in self._walked.variables]], float)
-            return initial, np.ones(1), model.cut.atom if model.cut else 0.0, 0.0
+            return Starts(initial, np.ones(1), model.cut.atom if model.cut else 0.0, 0.0)
         passage = self._passage
         self.report |= Report(weighting=passage.report.weighting, instant_probability=passage.atom or None)
         if question.actions is None:
             self.report |= self._chain.report() | Report(sources=passage.report.sources, targets=passage.report.targets)
         states, weights = self._whole(passage.chain.values(passage.begun)), self._whole(passage.start[passage.begun])
         atom = passage.atom or (model.cut.atom if model.cut else 0.0)
-        return states.astype(float), weights / ((1 - passage.lost) or 1.0), atom, passage.lost
+        return Starts(states.astype(float), weights / ((1 - passage.lost) or 1.0), atom, passage.lost)
 
     def _listed(self) -> tuple[np.ndarray, np.ndarray]:
         """The hashes and flags of the targets and of the states that lead to none. A listed chain has all its flags."""
@@ -109,26 +124,26 @@ class Sampler:
         forms = [chain.laws.forms[k] for k in chain.laws.form_of]
         return ListedWalker(chain.jumps.whole(), self._whole(chain.law), forms, chain.laws.parameters)
 
-    def draw(self, samples: int, seed: int, max_steps: int) -> np.ndarray:
-        """All the samples, on every rank."""
-        sources, start, atom, lost = self._sources()
-        drawn = self._walked_from(sources, start, samples, seed, max_steps) if len(start) else np.full(samples, np.inf)
+    def draw(self, samples: int, seed: int, max_steps: int, starts: Starts | None = None) -> np.ndarray:
+        """All the samples, on every rank. `starts` stands in for those of the question."""
+        _, weights, atom, lost, _ = starts = starts or self._sources()
+        drawn = self._walked_from(starts, samples, seed, max_steps) if len(weights) else np.full(samples, np.inf)
         if atom or lost:
             chance = np.random.default_rng(seed).random(samples)
             drawn[chance < atom + (1 - atom) * lost] = np.inf
             drawn[chance < atom] = 0
         return drawn
 
-    def _walked_from(
-        self, sources: np.ndarray, start: np.ndarray, samples: int, seed: int, max_steps: int
-    ) -> np.ndarray:
+    def _walked_from(self, starts: Starts, samples: int, seed: int, max_steps: int) -> np.ndarray:
         """Rank r walks the paths whose numbers leave the remainder r."""
         team = self._run.team
         sets = (self._question.condition(self._model, role)[0] for role in ("target", "exclude"))
         known = self._is_listed or any(isinstance(states, np.ndarray) for states in sets)
         listed, flags = self._listed() if known else (np.zeros(0, np.uint64), np.zeros(0, np.uint8))
         most_steps = max_steps if known else min(max_steps, _PATIENCE)
-        sampling = Sampling(key_of(seed), sources, np.cumsum(start), listed, flags, most_steps)
+        sampling = Sampling(
+            key_of(seed), starts.states, np.cumsum(starts.weights), listed, flags, most_steps, starts.ages
+        )
         walker, mine = self._walker(), np.arange(team.rank, samples, team.size)
         times = np.full(len(mine), np.nan)
         finished, why = self._walk(walker, sampling, mine, times), ""

@@ -24,9 +24,11 @@ class Method:
     by_name: bool = True
     # Whether it computes the transform on the pool of workers. Two such methods are no check on one another.
     pooled: bool = False
+    # Whether it solves a problem on a chain. One that does not is given the source, and `Task` never chooses it.
+    on_chain: bool = True
 
     def applies(self, kind: str, time: Time) -> bool:
-        return kind in self.kinds and time in self.times
+        return self.on_chain and kind in self.kinds and time in self.times
 
 
 METHODS = {
@@ -66,6 +68,13 @@ METHODS = {
         kinds=("passage", "transient"),
         times=(Time.CONTINUOUS,),
         by_name=False,
+    ),
+    "simulation": Method(
+        summary="Draws independent passages, with the true distributions and with confidence intervals.",
+        module="hydra_passage.solvers.sampling",
+        kinds=("passage",),
+        times=tuple(Time),
+        on_chain=False,
     ),
 }
 

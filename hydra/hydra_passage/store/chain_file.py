@@ -17,6 +17,7 @@ from hydra_passage.store.cut import CutRecord
 from hydra_passage.store.hdf5 import Format, Reader, as_json, from_first_rank, write
 from hydra_passage.store.jump_file import jump_datasets
 from hydra_passage.store.matrices import Datasets, matrix_datasets, read_matrix
+from hydra_passage.store.phases import PhasesRecord
 
 CHAIN_FILE = Format("hydra-chain", 2)
 _VECTORS = ("exit_rates", "arrive", "lose", "start")
@@ -50,10 +51,12 @@ def _chain_datasets(chain: Chain) -> Datasets:
 
 
 def write_chain(path: Path, chain: Chain, passage: Datasets | None = None) -> None:
-    """Stores the chain and any cut, and with it the datasets of a passage."""
+    """Stores the chain, any cut and any phases, and with it the datasets of a passage."""
     datasets = _chain_datasets(chain) | (jump_datasets(chain) if isinstance(chain, SemiMarkovChain) else {})
     if chain.model.cut is not None:
         datasets["cut"] = as_json(chain.team, asdict(CutRecord.of(chain.model.cut)))
+    if chain.model.phasing is not None:
+        datasets["phases"] = as_json(chain.team, asdict(PhasesRecord.of(chain.model.phasing)))
     write(chain.team, path, CHAIN_FILE, datasets | (passage or {}))
 
 

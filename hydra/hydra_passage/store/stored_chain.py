@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import astuple, dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Self
@@ -27,6 +27,7 @@ from hydra_passage.store.cut import CutRecord, cut_again
 from hydra_passage.store.hdf5 import Reader
 from hydra_passage.store.jump_file import read_jumps
 from hydra_passage.store.matrices import read_matrix
+from hydra_passage.store.phases import PhasesRecord
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +39,7 @@ class StoredChain(Source):
     time: Time
     passage: Report | None
     cut_record: CutRecord | None
+    phases: PhasesRecord | None = None
 
     @classmethod
     def open(cls, path: Path, team: Team) -> StoredChain:
@@ -47,14 +49,15 @@ class StoredChain(Source):
             passage = report_in(file.json("passage/about")["facts"]) if file.has("passage/about") else None
             time = Time.SEMI_MARKOV if file.has("laws") else Time.CONTINUOUS
             record = CutRecord(**file.json("cut")) if file.has("cut") else None
-        return cls(Origin(**about), path, variables, time, passage, record)
+            phases = PhasesRecord(**file.json("phases")) if file.has("phases") else None
+        return cls(Origin(**about), path, variables, time, passage, record, phases)
 
     def __reduce__(self) -> tuple[object, ...]:
         copy = replace(self, path=self.path.absolute())
         return StoredChain, tuple(getattr(copy, field.name) for field in fields(copy))
 
     @cached_property
-    def _written(self) -> Source:
+    def written(self) -> Source:
         """The source that the chain was generated from."""
         return restore(self.origin, self.variables)
 
@@ -68,26 +71,35 @@ class StoredChain(Source):
         return self
 
     def compile(self) -> Model:
-        model = cut_again(self._written, self.variables, self.cut_record, Place(str(self.path)))
+        source = self.written
+        if self.phases is not None:
+            from hydra_passage.languages.dnamaca.phased import PhasedSource  # It needs scipy.
+
+            source = PhasedSource(source.origin, source, *astuple(self.phases))
+        model = cut_again(source, self.variables, self.cut_record, Place(str(self.path)))
         self._check_variables(model)
         return replace(model, time=self.time)
 
     def truncated(self, tolerance: float, level: int | None = None, asked: Mapping[str, str] = {}) -> Model:
-        return self._written.truncated(tolerance, level, asked)
+        return self.written.truncated(tolerance, level, asked)
+
+    @property
+    def has_timers(self) -> bool:
+        return self.phases is not None
 
     @property
     def system(self) -> System | None:
-        return self._written.system
+        return self.written.system
 
     @property
     def automata(self) -> Automata | None:
-        return self._written.automata
+        return self.written.automata
 
     def following(self, component: str) -> Model:
-        return self._written.following(component)
+        return self.written.following(component)
 
     def components(self, terms: Sequence[str]) -> list[tuple[Model, list[tuple[str, bool]]]]:
-        return self._written.components(terms)
+        return self.written.components(terms)
 
     @property
     def lost(self) -> Bound | None:
@@ -102,7 +114,8 @@ class StoredChain(Source):
     def require_unchanged(self) -> None:
         """Refuses a file that has been written again, with another model or passage, since it was opened."""
         now = StoredChain.open(self.path, Team())
-        if (now.origin.digest, now.passage, now.cut_record) != (self.origin.digest, self.passage, self.cut_record):
+        ours, theirs = ((each.origin.digest, each.passage, each.cut_record, each.phases) for each in (self, now))
+        if ours != theirs:
             raise InputError("this file has changed since the result was computed from it", Place(str(self.path)))
 
     def _check_variables(self, model: Model) -> None:

@@ -49,6 +49,8 @@ def second_method(source: Source, found: Sequence[PassageTime]) -> str:
     """The first method in the table that solves the same chain as the one that was `found`, in another way."""
     if not found or found[0].method not in METHODS:
         raise DoesNotApply("the chain was not solved")
+    if source.has_timers:
+        raise DoesNotApply("it would share the phases of the timers")
     time, first = Time.CONTINUOUS if source.system else source.model.time, METHODS[found[0].method]
     for name, method in METHODS.items():
         independent = method is not first and not (method.pooled and first.pooled)

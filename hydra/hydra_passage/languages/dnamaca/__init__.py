@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.progress import log
@@ -17,14 +18,17 @@ from hydra_passage.languages.dnamaca.scope import Scope
 from hydra_passage.languages.infix import constant_value
 from hydra_passage.languages.source import Source
 from hydra_passage.languages.tokens import Text, Token, spelling
-from hydra_passage.model.expression import ONE, TRUE, ZERO, folded, var
+from hydra_passage.model.expression import ONE, TRUE, ZERO, const, folded, var
 from hydra_passage.model.model import Conditions, Invariant, Model, Origin, SolverHints, Transition, Variable
+
+if TYPE_CHECKING:
+    from hydra_passage.distributions.distribution import Distribution
 
 # These steer the original tool's hash tables and reports, and have no bearing on a result.
 _UNUSED = ("generation", "outputoptions", "output", "primaryhash", "secondaryhash")
 _FILE = ("model", "passage", "transient", "performance", "solution", *_UNUSED)
 _MODEL = ("statevector", "constant", "helpvalue", "header", "initial", "invariant", "transition", *_UNUSED)
-_TRANSITION = ("condition", "action", "rate", "weight", "priority", "sojourntimeLT")
+_TRANSITION = ("condition", "action", "rate", "weight", "delay", "priority", "sojourntimeLT")
 _GROUPS = {"constant": 2, "helpvalue": 3, "transition": 2}
 _ONLY_ONCE = ("model", "passage", "transient", "solution", "initial")
 
@@ -41,10 +45,30 @@ class DnamacaSource(Source):
     def constants(self) -> Collection[str]:
         return self.declarations.constants
 
+    @property
+    def has_timers(self) -> bool:
+        return bool(self.model.timers)
+
+    @property
+    def fitted(self) -> tuple[Distribution, ...]:
+        if not self.has_timers:
+            return ()
+        from hydra_passage.model.timers import delays, is_exact  # It needs numba and scipy.
+
+        return tuple(law for law in delays(self.model) if not is_exact(law))
+
+    def with_phases(self, level: int) -> Source:
+        if not self.has_timers:
+            return self
+        from hydra_passage.languages.dnamaca.phased import PhasedSource
+
+        return PhasedSource(self.origin, self, level)
+
     def compile(self) -> Model:
         file, scope = self.blocks, self.declarations.scope(self.origin)
         variables = _variables(self.variables, file["initial"][0], scope)
-        transitions = tuple(_transition(block, scope) for block in file["transition"])
+        transitions = _with_timers([_transition(block, scope) for block in file["transition"]], len(variables))
+        counted = [replace(transition, delay=None) for transition in transitions]
         return Model(
             self.origin,
             variables,
@@ -54,7 +78,7 @@ class DnamacaSource(Source):
                 Invariant(expression(block, scope), spelling(block.body[:-1]), block.keyword.place)
                 for block in file["invariant"]
             ),
-            measures=questions.measures(file["performance"], scope, transitions),
+            measures=questions.measures(file["performance"], scope, counted),
             passage=questions.question(file["passage"][0], scope) if file["passage"] else Conditions(),
             transient=questions.question(file["transient"][0], scope) if file["transient"] else Conditions(),
             solver=questions.solver_hints(file["solution"][0], scope) if file["solution"] else SolverHints(),
@@ -100,10 +124,29 @@ def _variables(declared: list[tuple[Token, str]], initial: Block, scope: Scope) 
     return tuple(variables)
 
 
+def _with_timers(transitions: list[Transition], variables: int) -> tuple[Transition, ...]:
+    """Gives each timer the variable that stands for its rate, and refuses timers in a semi-Markov model."""
+    timers = [index for index, transition in enumerate(transitions) if transition.delay is not None]
+    if timers and (other := next((item for item in transitions if item.sojourn is not None), None)):
+        cause = f"'{transitions[timers[0]].name}' has a \\delay and '{other.name}' a \\sojourntimeLT"
+        raise InputError(f"{cause}, and a model takes only one of the two; give both a \\delay", other.place)
+    rates = {index: var(variables + number) for number, index in enumerate(timers)}
+    return tuple(replace(item, rate=rates[k]) if k in rates else item for k, item in enumerate(transitions))
+
+
 def _transition(block: Block, scope: Scope) -> Transition:
     name, parts = title(block), fields(block, _TRANSITION, required=["action"])
-    sojourn = None
-    if delay := parts.get("sojourntimeLT"):
+    sojourn = law = None
+    if timer := parts.get("delay"):
+        from hydra_passage.languages.dnamaca.delays import delay_of  # It needs numba and scipy.
+
+        for other in sorted(parts.keys() & {"rate", "weight", "sojourntimeLT"}):
+            cause = (
+                f"transition '{name}' has both a \\delay and a \\{other}; a \\delay stands alone, in place of \\rate"
+            )
+            raise timer.keyword.error(cause)
+        law = delay_of(timer, scope, name)
+    elif delay := parts.get("sojourntimeLT"):
         from hydra_passage.model.sojourn import check_transform  # It needs numba and scipy.
 
         if "rate" in parts:
@@ -113,7 +156,9 @@ def _transition(block: Block, scope: Scope) -> Transition:
         sojourn = scope.transform(delay.body)
         check_transform(folded(sojourn), f"the sojourn time of '{name}'", delay.keyword.place)
     elif ("rate" in parts) == ("weight" in parts):
-        raise block.keyword.error(f"transition '{name}' needs either a \\rate (timed) or a \\weight (immediate)")
+        raise block.keyword.error(
+            f"transition '{name}' needs either a \\rate (timed) or a \\weight (immediate), or a \\delay"
+        )
     # ipc writes an empty \condition for a transition that is always enabled.
     conditional = "condition" in parts and len(parts["condition"].body) > 1
     guard = expression(parts["condition"], scope) if conditional else TRUE
@@ -124,6 +169,8 @@ def _transition(block: Block, scope: Scope) -> Transition:
         log.warning(
             "%s: the %s of '%s' is 0; as in C, 1/2 is 0 and 1.0/2 is 0.5", speed.keyword.place, speed.name, name
         )
+    if law is not None and (exponential := law.exponential_rate()):
+        rate, law = const(float(exponential)), None
     return Transition(
         name,
         guard,
@@ -133,4 +180,5 @@ def _transition(block: Block, scope: Scope) -> Transition:
         immediate="weight" in parts and sojourn is None,
         priority=whole_number(parts["priority"], scope) if "priority" in parts else 0,
         sojourn=sojourn,
+        delay=law,
     )
