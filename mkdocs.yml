@@ -22,6 +22,7 @@ nav:
   - Models:
       - input-files.md
       - networks.md
+      - distributions.md
       - dnamaca.md
       - prism.md
       - pepa.md

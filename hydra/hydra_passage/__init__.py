@@ -12,6 +12,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from hydra_passage.api.check import check as check
     from hydra_passage.api.exact import exact as exact
+    from hydra_passage.api.fit import fit as fit
     from hydra_passage.api.generate import generate as generate
     from hydra_passage.api.info import info as info
     from hydra_passage.api.loading import load as load
@@ -49,6 +50,7 @@ else:
 _NAMES = {
     "api.check": "check",
     "api.exact": "exact",
+    "api.fit": "fit",
     "api.generate": "generate",
     "api.info": "info",
     "api.loading": "load",

@@ -12,20 +12,30 @@ from functools import partial
 
 import numpy as np
 
-from hydra_passage.analytic.laws import Borel, MatrixExponential, Mixed, inverted
+from hydra_passage.analytic.laws import METHOD, Borel, MatrixExponential, Mixed, inverted
 from hydra_passage.analytic.sharing import SharedTime, shared_time_given
-from hydra_passage.core.errors import RunError
+from hydra_passage.core.errors import InputError, RunError
+from hydra_passage.core.spelling import command
 from hydra_passage.distributions.combinations import Mixture, Sum, in_series
 from hydra_passage.distributions.distribution import Distribution
 from hydra_passage.distributions.families import Deterministic, Gamma
+from hydra_passage.distributions.tabulated import Pieces
 from hydra_passage.laplace import series
 from hydra_passage.laplace.detail import Structure, Transform
+from hydra_passage.laplace.euler import FRUGAL, Inverter
+from hydra_passage.laplace.inverted import InvertedPassageTime
 from hydra_passage.queueing.queues import MG1
-from hydra_passage.results.passage_time import PassageTime
+from hydra_passage.results.passage_time import Curves, PassageTime
+
+# A table of more times than this has too many kinks to resolve, and is inverted only to this tolerance.
+_FEW_PIECES, _TABLE_TOLERANCE = 16, 1e-6
 
 
 def mg1_time(queue: MG1) -> PassageTime:
     arrivals, service = queue.arrival_rate, queue.service
+    if _is_long_table(service) and (queue.discipline != "fcfs" or queue.measure == "busy-period"):
+        cause = f"a service of more than {_FEW_PIECES} samples or quantiles has a formula only for the FCFS queue's "
+        raise InputError(f"{cause}response and queueing times; {command('fit')} gives one that has all", queue.place)
     if queue.measure == "busy-period" or (queue.discipline, queue.measure) == ("lcfs-pr", "response"):
         return busy_period(arrivals, service)
     if queue.discipline == "ps":
@@ -46,6 +56,8 @@ def fcfs_response(arrivals: float, service: Distribution, earlier: Sequence[floa
 
 def _fcfs(arrivals: float, service: Distribution, stages: list[Distribution]) -> PassageTime:
     """The Pollaczek-Khinchine wait, then `stages`. With phase-type service it is phase-type itself."""
+    if _is_long_table(service):
+        return _Wait(arrivals, service, newest_first=False).by_table(stages)
     forms = [form for stage in (service, *stages) if (form := stage.phases())]
     if len(forms) <= len(stages):
         return _Wait(arrivals, service, newest_first=False).then(stages)
@@ -55,6 +67,36 @@ def _fcfs(arrivals: float, service: Distribution, stages: list[Distribution]) ->
     for form in forms[1:]:
         phases, atom = in_series(phases, form, atom), 0.0
     return MatrixExponential(*phases, atom)
+
+
+def _is_long_table(service: Distribution) -> bool:
+    if isinstance(service, Mixture):
+        return any(map(_is_long_table, service.parts))
+    return isinstance(service, Pieces) and len(service.low) > _FEW_PIECES
+
+
+class _Table(PassageTime):
+    """A time that is one service, from a table."""
+
+    def __init__(self, law: Pieces) -> None:
+        super().__init__(METHOD)
+        self._law, self.error_bound = law, len(law.low) * 2.0**-53
+
+    def _curves(self, t: np.ndarray) -> Curves:
+        return Curves(self._law.density(t), 1 - (later := self._law.sf(t)), later)
+
+    def _moment(self, order: int) -> float:
+        return series.raw_moment(self._law.moment_series(order))
+
+    def _lst(self, s: np.ndarray) -> np.ndarray:
+        return self._law.transform(s)
+
+
+class _Mixed(Mixed):
+    """A mixture whose mean may be infinite."""
+
+    def _quantile_guess(self, p: float) -> float:
+        return guess if (guess := super()._quantile_guess(p)) < math.inf else 1.0
 
 
 class _Wait:
@@ -101,7 +143,32 @@ class _Wait:
             law = Mixture(tuple(weight / share for weight, _ in spread), tuple(part for _, part in spread))
             parts.append((share, self._inverted([law, *stages[1:]])))
             delays.append(0.0)
-        return Mixed(parts, delays)
+        return _Mixed(parts, delays)
+
+    def by_table(self, stages: list[Distribution]) -> PassageTime:
+        """The FCFS wait and then `stages`. Those who do not wait have the table's own steps, which are kept exact."""
+        after = Sum((Deterministic(0.0), *stages))
+        alone = stages[0] if len(stages) == 1 and isinstance(stages[0], Pieces) else None
+        apart = self._idle if alone else 0.0
+
+        def whole(s: np.ndarray) -> np.ndarray:
+            return (self.transform(s) - apart) * after.transform(s) / (1 - apart)
+
+        def moment(order: int) -> float:
+            terms = self.moments(order)
+            terms[0] -= apart
+            return series.raw_moment(series.product(terms, after.moment_series(order))) / (1 - apart)
+
+        def enveloped(s: np.ndarray, frequency: float) -> np.ndarray:
+            return (self.envelope(s, frequency) - apart) * _envelope(after, s, frequency) / (1 - apart)
+
+        at_once, onset = after.onset().tolist()
+        atom = (self._idle - apart) * at_once
+        density = self._idle * self._arrivals * (1 - self._service.onset()[0]) * at_once + (self._idle - apart) * onset
+        structure = Structure(lambda s: whole(s) / s, enveloped, longest=self._service.longest())
+        inverter = Inverter(whole, _TABLE_TOLERANCE, 1e-14 / (1 - apart), FRUGAL, structure)
+        waiting = InvertedPassageTime(inverter, moment, 1.0, atom, density / (1 - apart), METHOD)
+        return _Mixed([(apart, _Table(alone)), (1 - apart, waiting)]) if alone else waiting
 
     def _inverted(self, stages: list[Distribution]) -> PassageTime:
         after = Sum((Deterministic(0.0), *stages))
@@ -116,8 +183,19 @@ class _Wait:
             return self.envelope(s, frequency) * _envelope(after, s, frequency)
 
         atom, density = (self._idle * after.onset()).tolist()
-        density = density if stages else self._arrivals * (1.0 if self._newest_first else self._idle)
-        return inverted(whole, moments, density, atom, _structure(whole, enveloped, self._service))
+        if not stages:
+            density = self._arrivals * (1 - self._service.onset()[0]) * (1.0 if self._newest_first else self._idle)
+        return inverted(whole, _or_infinite(moments), density, atom, _structure(whole, enveloped, self._service))
+
+
+def _or_infinite(moments: Callable[[int], np.ndarray]) -> Callable[[int], np.ndarray]:
+    """The last term of a series is infinite if it needs a moment that service lacks, whatever 0 times that gave."""
+
+    def terms(order: int) -> np.ndarray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.nan_to_num(moments(order), nan=np.inf, posinf=np.inf)
+
+    return terms
 
 
 def _structure(whole: Transform, enveloped: Callable[..., np.ndarray], service: Distribution) -> Structure:
@@ -151,12 +229,12 @@ def busy_period(arrivals: float, service: Distribution) -> PassageTime:
     def whole(s: np.ndarray) -> np.ndarray:
         return service.transform(_delay_root(arrivals, service, s))
 
-    return inverted(
-        whole,
-        lambda order: series.compose(service.moment_series(order), _delay_series(arrivals, service, order)),
-        service.onset()[1],
-        structure=_structure(whole, partial(_busy_envelope, arrivals, service), service),
-    )
+    def moments(order: int) -> np.ndarray:
+        return series.compose(service.moment_series(order), _delay_series(arrivals, service, order))
+
+    atom, density = service.onset().tolist()
+    structure = _structure(whole, partial(_busy_envelope, arrivals, service), service)
+    return inverted(whole, _or_infinite(moments), density, atom, structure)
 
 
 def _interruptions(arrivals: float, service: Distribution) -> PassageTime:
@@ -176,10 +254,11 @@ def _interruptions(arrivals: float, service: Distribution) -> PassageTime:
     def enveloped(s: np.ndarray, frequency: float) -> np.ndarray:
         return service.transform(arrivals * (1 - _busy_envelope(arrivals, service, s, frequency)))
 
-    # The chances of no arrival and of exactly one are B(lambda) and -lambda B'(lambda).
-    near = service.transform(arrivals * np.array([1, 1 + 1e-6j]))
-    density = -1e6 * near[1].imag * service.onset()[1]
-    return inverted(whole, moments, density, near[0].real, _structure(whole, enveloped, service))
+    # The chances of no arrival and of exactly one are B(x) and -x B'(x), where x counts those that take time.
+    at_once, onset = service.onset().tolist()
+    near = service.transform(arrivals * (1 - at_once) * np.array([1, 1 + 1e-6j]))
+    density = -1e6 * near[1].imag * onset / (1 - at_once)
+    return inverted(whole, _or_infinite(moments), density, near[0].real, _structure(whole, enveloped, service))
 
 
 def _delay_root(arrivals: float, service: Distribution, s: np.ndarray) -> np.ndarray:

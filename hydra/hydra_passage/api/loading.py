@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,16 +10,19 @@ from pathlib import Path
 from hydra_passage import languages
 from hydra_passage.core.errors import InputError
 from hydra_passage.core.parallel import Team
+from hydra_passage.core.spelling import constant_argument
 from hydra_passage.languages.source import Source, setting_text
 
 File = str | os.PathLike[str]
 CHAIN_SUFFIXES = (".h5", ".hdf5")
+_DISTRIBUTION_KEYS = ("service", "arrivals", "patience", "after", "stagger")
 
 
 def load(path: File, /, *, language: str | None = None, **constants: object) -> Source:
     """Reads a model file or a stored chain. The suffix tells the language, unless `language` does.
 
-    Other keywords set constants. The result is what `passage`, `steady` and the other functions take.
+    Other keywords set constants. The result is what `passage`, `steady` and the other functions take. A TOML key for
+    a distribution also takes a frozen `scipy.stats` one, an array of samples, a `PassageTime` or the result of `fit`.
     """
     return with_constants(parse(path, language), constants)
 
@@ -37,7 +41,42 @@ def parse(path: File, language: str | None = None) -> Source:
 
 
 def with_constants(source: Source, constants: Mapping[str, object]) -> Source:
-    return source.with_constants({name: setting_text(value) for name, value in constants.items()}).validated()
+    is_toml = source.origin.language == "toml"
+    texts = {name: _toml_setting(name, value) if is_toml else setting_text(value) for name, value in constants.items()}
+    return source.with_constants(texts).validated()
+
+
+def _toml_setting(name: str, value: object) -> str:
+    value = _with_tables(name, value)
+    return _inline(value) if isinstance(value, Mapping) else setting_text(value)
+
+
+def _with_tables(name: str, value: object) -> object:
+    """The value of a TOML key, with a table in place of each distribution that is a Python object."""
+    if isinstance(value, Mapping):
+        return {key: _with_tables(f"{name}.{key}", item) for key, item in value.items()}
+    if name.rpartition(".")[2] not in _DISTRIBUTION_KEYS or isinstance(value, str | int | float):
+        return value
+    from hydra_passage.distributions.foreign import table_of
+
+    try:
+        return table_of(value) or value
+    except InputError as error:
+        raise InputError(error.message, constant_argument(name)) from None
+
+
+def _inline(value: object) -> str:
+    """A value as TOML, on one line."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_key(str(key))} = {_inline(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_inline, value))}]"
+    return repr(value) if isinstance(value, float) else json.dumps(value, default=str, ensure_ascii=False)
+
+
+def _key(name: str) -> str:
+    return name if name.isascii() and name.isidentifier() else json.dumps(name, ensure_ascii=False)
 
 
 def loaded(model: Source | File) -> Source:

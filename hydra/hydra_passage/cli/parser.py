@@ -27,6 +27,7 @@ COMMANDS = {
     "product-form": ("model_commands", "Check for a product form by RCAT, and solve it with no joint chain."),
     "simulate": ("model_commands", "A passage time by Monte Carlo, with confidence intervals."),
     "validate": ("model_commands", "Run the methods that apply, and exit 1 if they disagree."),
+    "fit": ("fit", "Fit a phase-type distribution to measured times."),
     "plot": ("file_commands", "Draw saved results, or the matrix in a chain file."),
     "submit": ("submit", "Write and submit a SLURM job for any other command."),
     "examples": ("file_commands", "List the bundled models, or copy them to a folder."),

@@ -245,7 +245,7 @@ class PhaseType(Distribution):
         rows = term = np.tile(initial, (len(t), 1))
         for k in range(1, 20):
             rows = rows + (term := term @ generator * (step * rest / k)[:, None])
-        power, triangular = scipy.linalg.expm(generator * step), not np.tril(generator, -1).any()
+        power, triangular = short_exponential(generator * step, 20), not np.tril(generator, -1).any()
         while steps.any() and power.any():
             rows[steps % 2 == 1] @= power
             steps, power, step = steps // 2, power @ power, 2 * step
@@ -255,6 +255,14 @@ class PhaseType(Distribution):
 
     def smooth(self) -> bool:
         return True
+
+
+def short_exponential(matrix: np.ndarray, terms: int) -> np.ndarray:
+    """exp(matrix) by Taylor's series, for a norm of at most 1. scipy's wakes the BLAS threads, which can take ms."""
+    total = identity = np.eye(len(matrix))
+    for k in range(terms, 0, -1):
+        total = identity + matrix @ total / k
+    return total
 
 
 def _sample_acyclic(

@@ -17,7 +17,7 @@ import numpy as np
 import scipy
 
 from hydra_passage.distributions.distribution import Distribution
-from hydra_passage.distributions.families import Gamma, PhaseType
+from hydra_passage.distributions.families import Gamma, PhaseType, short_exponential
 from hydra_passage.distributions.tabulated import Empirical, Pieces
 
 MOST_FITTED_PHASES = 64
@@ -186,9 +186,9 @@ def _grid(first: float, octaves: int, density: int) -> np.ndarray:
 def _occupancy(generator: np.ndarray, first: float, octaves: int, density: int) -> np.ndarray:
     """The first row of exp(generator t) at the times of the grid, by squaring, which never subtracts.
 
-    The generator is triangular, and `density` is a power of 2.
+    The generator is triangular, no rate is above 1 / `first`, and `density` is a power of 2.
     """
-    power, rows, found = scipy.linalg.expm(generator * (first / density)), np.eye(1, len(generator)), []
+    power, rows, found = short_exponential(generator * (first / density), 10), np.eye(1, len(generator)), []
     while len(rows) < density:
         rows, power = np.vstack([rows, rows @ power]), power @ power
     # The diagonal is known, and setting it keeps the rounding from doubling with each square.

@@ -9,15 +9,16 @@ import numpy as np
 import scipy
 
 from hydra_passage.core.jit import bare_kernel
-from hydra_passage.distributions.distribution import Parameter, Phases
-from hydra_passage.distributions.rotated import DIGITS, Rotated, line
+from hydra_passage.distributions.distribution import Distribution, Parameter, Phases
+from hydra_passage.distributions.rotated import DIGITS, Rotated, Turning, line
 from hydra_passage.distributions.streams import exponential, uniform
+from hydra_passage.laplace.detail import Transform
 
 _POSITIVE_SCALE = ("scale", "gt", 0, "has the scale {}, which must be above 0")
 
 
 @dataclass(frozen=True)
-class Lognormal(Rotated):
+class Lognormal(Turning):
     """The time whose logarithm is normal. `average` would be its `mean`, but that name is the method's."""
 
     average: Parameter
@@ -77,7 +78,7 @@ class Lognormal(Rotated):
 
 
 @dataclass(frozen=True)
-class Weibull(Rotated):
+class Weibull(Turning):
     """P(T > t) = exp(-(t / scale)^shape)."""
 
     shape: Parameter
@@ -143,8 +144,30 @@ class Pareto(Rotated):
         excess = np.exp(y) / self.shape
         return self.scale, self.scale * excess, np.exp(y) * np.exp(-(self.shape + 1) * scipy.special.log1p(excess))
 
-    def _turned(self, angle: Parameter) -> tuple[Parameter, Parameter]:
-        return 1 / np.cos(angle), 1.0
+    def envelope(self, frequency: float) -> tuple[Parameter, Distribution]:
+        """On the ray, |f(t) exp(-i w t)| is below 2^(1/2) f(scale) exp(-w (t - scale)), and so below a steeper law."""
+        steeper, least = np.minimum(frequency * self.scale - 1, 1e100), math.sqrt(2) * self.shape
+        law = Pareto(np.where(steeper > least, steeper, self.shape)[()], self.scale)
+        return np.log(least / np.maximum(steeper, least)), law
+
+    def transform(self, s: np.ndarray) -> np.ndarray:
+        return self._by_size(s, self._rule.transform, lambda value: value)
+
+    def complement(self, s: np.ndarray) -> np.ndarray:
+        return self._by_size(s, self._rule.complement, lambda value: 1 - value)
+
+    def _by_size(self, s: np.ndarray, near: Transform, far: Transform) -> np.ndarray:
+        """L is shape E(shape + 1, s scale). Far from 0, that exponential integral's continued fraction is quicker."""
+        z, order = s * self.scale + 0j, self.shape + 1
+        small = (abs(z) < 4) | (z.real < 0)
+        z, fraction = np.where(small, 4, z), 0 * z
+        for k in range(int(240 / abs(z).min(initial=240)) + 12, 0, -1):
+            fraction = k * (order + k - 1) / (z + (order + 2 * k) - fraction)
+        values = far(self.shape * np.exp(-z) / (z + order - fraction))
+        if (rows := small.any(axis=tuple(range(1, small.ndim)))).any():
+            own = rows if np.ndim(s) == small.ndim else slice(None)
+            values[own] = np.where(small[own], near(s[own]), values[own])
+        return values
 
     def moment_series(self, order: int) -> np.ndarray:
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):

@@ -81,10 +81,6 @@ class Rotated(Family):
     def _nodes(self) -> tuple[Parameter, np.ndarray, np.ndarray]:
         """The delay, the times along the ray, and weights in proportion to the density of log t there."""
 
-    @abstractmethod
-    def _turned(self, angle: Parameter) -> tuple[Parameter, Parameter]:
-        """A factor and a stretch. On the ray at this angle, |f| over Re t is at most that of the stretched law."""
-
     @cached_property
     def _rule(self) -> Rule:
         delay, times, weights = self._nodes()
@@ -95,6 +91,15 @@ class Rotated(Family):
 
     def complement(self, s: np.ndarray) -> np.ndarray:
         return self._rule.complement(s)
+
+
+@dataclass(frozen=True)
+class Turning(Rotated):
+    """A family in which the size of the density along any ray is that of the same law, stretched."""
+
+    @abstractmethod
+    def _turned(self, angle: Parameter) -> tuple[Parameter, Parameter]:
+        """A factor and a stretch. On the ray at this angle, |f| over Re t is the factor times the stretched law."""
 
     def envelope(self, frequency: float) -> tuple[Parameter, Distribution]:
         """On a ray at the angle a, |exp(-s t)| is exp(-(x + w tan a) Re t). The angle with the least mass is taken."""

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from hydra_passage.distributions.distribution import Distribution, Parameter
 from hydra_passage.distributions.families import Deterministic, Uniform
 
-_BLOCK = 1 << 18
+_BLOCK, _REMEMBERED = 1 << 16, 64
 
 
 class Pieces(Distribution):
@@ -19,6 +19,7 @@ class Pieces(Distribution):
 
     def __init__(self, low: np.ndarray, high: np.ndarray, weights: np.ndarray) -> None:
         self.low, self.high, self.weights = low, high, weights / weights.sum()
+        self._known: dict[bytes, np.ndarray] = {}
 
     @cached_property
     def _content(self) -> bytes:
@@ -43,19 +44,33 @@ class Pieces(Distribution):
         return np.concatenate([(function(block[:, None]) * self.weights).sum(1) for block in blocks]).reshape(s.shape)
 
     def transform(self, s: np.ndarray) -> np.ndarray:
-        return self._mixed(self._parts.transform, s)
+        # An inversion asks for the same points again with each envelope.
+        key = np.asarray(s, complex).tobytes()
+        if (values := self._known.get(key)) is None:
+            if len(self._known) >= _REMEMBERED:
+                self._known.clear()
+            values = self._known[key] = self._mixed(self._parts.transform, np.asarray(s, complex))
+        return values.reshape(s.shape).copy()
 
     def complement(self, s: np.ndarray) -> np.ndarray:
-        return self._mixed(self._parts.complement, s)
+        values = 1 - self.transform(s)
+        near = abs(values) < 0.1
+        values[near] = self._mixed(self._parts.complement, s[near])
+        return values
 
     def moment_series(self, order: int) -> np.ndarray:
         return (self._parts.moment_series(order) * self.weights).sum(axis=1)
+
+    def mean(self) -> float:
+        return float(((self.low + self.high) * self.weights).sum() / 2)
 
     def onset(self) -> np.ndarray:
         return self._parts.onset() @ self.weights
 
     def envelope(self, frequency: float) -> tuple[Parameter, Distribution]:
         """Each piece has the envelope of a uniform time, whose atoms are at its two ends."""
+        if (self.low == self.high).all():
+            return 0.0, self
         kept = self.weights * np.exp(Uniform(self.low, self.high).envelope(frequency)[0])
         ends, which = np.unique(np.append(self.low, self.high), return_inverse=True)
         return np.log(min(kept.sum(), 1.0)), Pieces(ends, ends, np.bincount(which, np.append(kept, kept)))
@@ -64,14 +79,18 @@ class Pieces(Distribution):
         return np.array([self.high[-1], 0.0, 0.0])
 
     @cached_property
-    def _later(self) -> np.ndarray:
-        """The chance of each piece or a later one, and then 0."""
-        return np.append(np.cumsum(self.weights[::-1])[::-1], 0.0)
+    def _columns(self) -> np.ndarray:
+        """Each piece's ends, its chance, and that of it or a later one. A column of zeros follows."""
+        return np.pad([self.low, self.high, self.weights, np.cumsum(self.weights[::-1])[::-1]], ((0, 0), (0, 1)))
 
     def sf(self, t: np.ndarray) -> np.ndarray:
-        piece = np.searchsorted(self.high, t, side="right")
-        low, high, weight = (np.append(column, 0.0)[piece] for column in (self.low, self.high, self.weights))
-        return self._later[piece] - weight * np.divide(t - low, high - low, out=0.0 * t, where=(low < t) & (t < high))
+        low, high, weight, later = self._columns[:, np.searchsorted(self.high, t, side="right")]
+        return later - weight * np.divide(t - low, high - low, out=0.0 * t, where=(low < t) & (t < high))
+
+    def density(self, t: np.ndarray) -> np.ndarray:
+        """It leaves out the atoms."""
+        low, high, weight, _ = self._columns[:, np.searchsorted(self.high, t, side="right")]
+        return np.divide(weight, high - low, out=0.0 * t, where=(low <= t) & (t < high))
 
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
         piece = np.repeat(np.arange(len(self.low)), random.multinomial(count, self.weights))

@@ -22,7 +22,10 @@ MOST_BYTES = 2**28
 _JUDGED, _MOST_TITLES = 300, 30
 
 _COMMENT = re.compile(r'(?m)^ *"?(?:#(?!N/A|[A-Z]+[!?]|DIV/0|##)|//|% ).*|^[ \t|+:]*[-=]{3}[-= \t|+:]*$')
-_UNIT = re.compile(r"(?<=[0-9]) ?([nuµμm]?s|m?secs?|seconds?|mins?|h|hours?)$")
+_UNITS = "[nuµμm]?s|m?secs?|seconds?|mins?|h|hours?"
+_UNIT = re.compile(f"(?<=[0-9]) ?({_UNITS})$")
+_UNIT_ALONE = re.compile(rf"[(\[]?(?:{_UNITS}|-*|%|bytes|UTC)[)\]]?")
+_NO_NAME = re.compile(r"[-+.]?\d[^ ]*$|\d+[-/.:]\d|#[A-Z/0]+[!?]|(?i:[-+]?inf(inity)?)$|[^ ]* [-+]?\d+[.,]\d+$")
 _PLAIN = re.compile(r"[-+.0-9eE\n]*")
 _SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|median|min|max|count|std ?dev):?")
 _NO_TIME = re.compile(r"(?i)(.*[ _.-])?(time ?stamp|ts|date|epoch|id|index|row|no\.?|nr\.?|#|status|code|port)")
@@ -55,14 +58,15 @@ def read_samples(path: Path, column: str | None = None) -> np.ndarray:
     kinds = _kinds(top)
     if column is None and len(top) == 1 and (kinds == NUMBER).sum() > 2:
         cells = [[cell] for cell in top[0, int(kinds[0, 0] == WORDS) :].tolist() if cell]
-        return _times(_Sheet(sheet.file, sheet.separator, cells, sheet.lines.repeat(len(cells))), 0, 0, [])
+        return _times(_Sheet(sheet.file, sheet.separator, cells, sheet.lines.repeat(len(cells))), 0, len(cells), 0, [])
     named = _named(top, column) if column is not None else None
-    first = named[0] + 1 if named else _first_data_row(top, kinds)
-    names = top[first - 1].tolist() if first else []
+    header, first = (named[0], _below(top, named[0])) if named else _layout(top, kinds)
+    names = top[header].tolist() if first else []
+    _refuse_longer_rows(sheet, first, end := _end_of_data(sheet, first))
     index = named[1] if named else _chosen(sheet, top[first:], kinds[first:], names, column)
-    if first > 1:
-        remark(f"the header is taken to be on line {sheet.lines[first - 1]}; what is above is skipped", sheet.place(0))
-    return _times(sheet, first, index, names)
+    if header > 0:
+        remark(f"the header is taken to be on line {sheet.lines[header]}; what is above is skipped", sheet.place(0))
+    return _times(sheet, first, end, index, names)
 
 
 def _sheet(file: str, text: str) -> _Sheet:
@@ -150,19 +154,32 @@ def _named(top: np.ndarray, column: str) -> tuple[int, int] | None:
     return None
 
 
-def _first_data_row(top: np.ndarray, kinds: np.ndarray) -> int:
-    """The row after the header, which is the last row of words above the first full row of numbers."""
+def _layout(top: np.ndarray, kinds: np.ndarray) -> tuple[int, int]:
+    """The row of the header, or -1, and the first row of data. A faulty first time must not pass for a header."""
     if top[0].tolist() == ["", "0"]:  # pandas gives a series with no name this header.
-        return 1
+        return 0, 1
     numeric, filled = _numeric(kinds), (kinds != BLANK).sum(axis=1)
     numbers = (kinds[:, numeric] == NUMBER).any(axis=1)
     full = numbers & (filled >= np.median(filled[numbers])) if numbers.any() else np.arange(len(top)) > 0
-    for row in range(min(int(full.argmax()), _MOST_TITLES) - 1, -1, -1):
-        words = top[row, kinds[row] == WORDS].tolist()
-        heads = (kinds[row, numeric] == WORDS).any() or not len(numeric)
-        if heads and not numbers[row] and not all(re.match(r"[-+.]?\d\S*$|(?i:[-+]?inf)(inity)?$", w) for w in words):
-            return row + 1
-    return 0
+    rows = [
+        row
+        for row in range(min(int(full.argmax()), _MOST_TITLES))
+        if not numbers[row]
+        and ((kinds[row, numeric] == WORDS).any() or not len(numeric))
+        and not any(map(_NO_NAME.match, top[row].tolist()))
+    ]
+    if not rows:
+        return -1, 0
+    # With one column, a title is told from a name by its spaces.
+    widest = [row for row in rows if filled[row] == filled[rows].max()]
+    header = next((row for row in widest if top.shape[1] > 1 or " " not in top[row, 0]), widest[-1])
+    return header, _below(top, header)
+
+
+def _below(top: np.ndarray, header: int) -> int:
+    """The first row after the header and any row of units."""
+    has_units = header + 1 < len(top) and all(map(_UNIT_ALONE.fullmatch, top[header + 1].tolist()))
+    return header + 1 + has_units
 
 
 def _floats(cells: np.ndarray) -> np.ndarray:
@@ -196,7 +213,7 @@ def _chosen(sheet: _Sheet, cells: np.ndarray, kinds: np.ndarray, names: list[str
         known = [name for name in names if name]
         listed = f"the columns are {', '.join(known)}" if known else f"with no header, give a number from 1 to {width}"
         raise InputError(f"there is no column '{column}'{suggestion(column, known) or f'; {listed}'}", header)
-    if width == 1:
+    if width == 1 and not _is_bookkeeping("".join(names), cells[:, 0], alone=True):
         return 0
     numeric, labels = _numeric(kinds).tolist(), names or [""] * width
     found = [k for k in numeric if not _is_bookkeeping(labels[k], cells[:, k], len(numeric) == 1)]
@@ -209,10 +226,8 @@ def _chosen(sheet: _Sheet, cells: np.ndarray, kinds: np.ndarray, names: list[str
     raise InputError(f"{cause}; say which column holds them, by its name or its number from 1", header)
 
 
-def _times(sheet: _Sheet, first: int, index: int, names: list[str]) -> np.ndarray:
-    end = _end_of_data(sheet, first)
+def _times(sheet: _Sheet, first: int, end: int, index: int, names: list[str]) -> np.ndarray:
     cells, rows = sheet.column(index, slice(first, end)), np.arange(first, end)
-    _refuse_longer_rows(sheet, first, end)
     repeated = (cells == names[index]) & (cells != "") & (names[index] != "0") if names else np.zeros(len(cells), bool)
     for skipped, what in ((repeated, "repeats of the header"), (cells == "", "empty cells")):
         if skipped.any():
@@ -244,7 +259,7 @@ def _end_of_data(sheet: _Sheet, first: int) -> int:
 def _refuse_longer_rows(sheet: _Sheet, first: int, end: int) -> None:
     """A separator within a cell that has no quotes shifts the cells after it."""
     lengths = np.fromiter(map(len, sheet.rows[first:end]), np.intp)
-    width = len(sheet.rows[first - 1]) if first else int(np.bincount(lengths).argmax())
+    width = max(map(len, sheet.rows[:first])) if first else int(np.bincount(lengths, minlength=1).argmax())
     for row in first + np.flatnonzero(lengths > width):
         if "".join(sheet.rows[row][width:]).strip():
             cause = f"this row has {len(sheet.rows[row])} cells, and the table has {width} columns"
@@ -264,4 +279,9 @@ def _numbers(sheet: _Sheet, cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
         cause = f"'{cells[other.argmax()]}' and '{cells[0]}' differ in their units; save the times with no formatting"
         raise InputError(cause, sheet.place(rows[other.argmax()]))
     bare = np.strings.rstrip(cells, f"{units[0]} ")
-    return numbers_in(bare, lambda k: sheet.place(rows[k]), sheet.separator == ";")[0]
+    values, decimals = numbers_in(bare, lambda k: sheet.place(rows[k]), sheet.separator == ";")
+    marked = decimals == 3
+    if marked.any() and set(decimals[~marked]) == {0} and np.median(values[~marked]) > values[marked].max():
+        cause = f"'{cells[marked.argmax()]}' may have three decimals or a thousands separator"
+        raise InputError(f"{cause}; save the times with no such separator", sheet.place(rows[marked.argmax()]))
+    return values
