@@ -47,7 +47,7 @@ def table_of(given: object) -> dict[str, object] | None:
         if (family := cast(_Family, given)).shapes:
             raise InputError(f"the distribution needs its parameters: call it, as in {family.name}({family.shapes})")
         return _of_scipy(family.freeze())
-    if isinstance(given, list | tuple | range) or getattr(given, "ndim", 0):
+    if isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) > 0:
         return {"samples": checked_samples(cast(np.ndarray, given)).tolist()}
     return None
 
