@@ -62,7 +62,8 @@ def times_for(model: Model, times: ArrayLike | None) -> np.ndarray | None:
 def system_model(source: Source) -> Model:
     """The source's model, unless its chain follows a single customer and so is no model of the system."""
     system = source.system
-    if system is None or (isinstance(system, Network) and system.customers is not None):
+    is_tagged = source.network is not None and system is None and source.model.cut is not None
+    if (system is None and not is_tagged) or (isinstance(system, Network) and system.customers is not None):
         return source.model
     means = f", and {command('steady')} for means alone, with no {option('solver')}" * isinstance(system, Network)
     means += f", and {command('product-form')}" * isinstance(system, ErlangTandem | GTandem)

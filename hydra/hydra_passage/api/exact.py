@@ -33,6 +33,8 @@ def exact(
     `times`, `quantiles` and `moments` (a count) are computed before the result is returned; others, when asked.
     """
     began, written = time.perf_counter(), loaded(model)
+    if written.network and (beyond := written.network.beyond_formulas()):
+        raise analytic.NoClosedForm(f"no closed form: {beyond[0]}; {command('passage')} computes this time", beyond[1])
     if written.system is None:
         cause = "closed forms exist only for the queues and networks of TOML files"
         raise analytic.NoClosedForm(f"{cause}; {command('passage')} solves any model", Place(written.origin.name))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
@@ -10,6 +11,7 @@ from hydra_passage.api.loading import CHAIN_SUFFIXES, File, is_path, loaded
 from hydra_passage.api.passage import on_chain
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.progress import log
+from hydra_passage.core.spelling import command
 from hydra_passage.languages.source import Source
 from hydra_passage.model.model import ROLES, Time
 from hydra_passage.model.probes import Actions
@@ -23,6 +25,7 @@ from hydra_passage.problems.truncation import Default, compile_for_file
 from hydra_passage.results.report import Report
 from hydra_passage.store import export
 from hydra_passage.store.chain_file import write_chain
+from hydra_passage.studies.network_passage import most_states, needs_tagging, tagged_source
 
 _TOLERANCE = Default(1e-10)
 
@@ -77,6 +80,15 @@ def generate(
         written, fit = phases_to_store(run, written, asked, tolerance, on_chain)
         question = question_for(written, asked)
 
+    if needs_tagging(written, asked) and (network := written.network):
+        if network.fitted or exporter is not None:
+            cause = (
+                "the chain of a tagged customer is stored only in an .h5 file, and only if all times have exact phases"
+            )
+            way_out = f"give each as {{ mean, cv }} or as {command('fit')} prints it"
+            raise run.team.failing(InputError(f"{cause}; {way_out}", Place(written.origin.name)))
+        written = tagged_source(run, written, 0, tolerance, most_states(run, network, asked=True))
+        question = asked = replace(asked, source="init", weighting=None)
     compiled = compile_for_file(run, written, asked, tolerance / 2)
     with run.team.together():
         if compiled.time is not Time.CONTINUOUS:

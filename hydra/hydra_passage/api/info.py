@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import Unpack
 
 from hydra_passage.api.loading import File, loaded
+from hydra_passage.core.errors import TooLarge
+from hydra_passage.core.progress import log
 from hydra_passage.languages.source import Source
 from hydra_passage.model.expression import Expr
 from hydra_passage.output.records import Record
@@ -15,8 +17,10 @@ from hydra_passage.problems.question import Question, States
 from hydra_passage.problems.rewards import reward_rates
 from hydra_passage.problems.run import Run, RunOptions
 from hydra_passage.problems.structure import structure_of
+from hydra_passage.queueing.size import Forecast
 from hydra_passage.results.report import Report
 from hydra_passage.store.stored_chain import StoredChain
+from hydra_passage.studies.network_passage import most_states, needs_tagging, tagged_source
 
 
 def info(
@@ -29,12 +33,21 @@ def info(
 ) -> Record:
     """Generates the chain, and counts its states, transitions, sources, targets, deadlocks and closed classes.
 
-    For a model with timers it is the chain of the coarsest fit, with `phases` for the longest timer.
+    For a model with timers it is the chain of the coarsest fit, with `phases` for the longest timer. For a network
+    that is not plain it is the tagged customer's, with the coarsest fits, or only `predicted_states` if that is large.
     """
     run = Run(**options)
     with run.team.together():
         written = loaded(model)
         written = written.with_phases(0) if written.has_timers else written
+    if needs_tagging(written, Question(source, target)) and (network := written.network):
+        try:
+            written = tagged_source(run, written, 0, 1e-10, most_states(run, network, asked=False))
+        except TooLarge as reason:
+            log.warning("%s, so it is not generated", reason.message)
+            predicted = Report(predicted_states=Forecast(network, 0, 1e-10 / 4, tagged=True).states)
+            return (predicted | written.origin.report() | run.report()).as_json()
+    with run.team.together():
         question, compiled = Question(source, target).over(written), written.model
         require_lumpable(compiled, lump)
         sets = {role: question.condition(compiled, role) for role in ("source", "target")}

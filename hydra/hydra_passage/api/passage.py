@@ -31,6 +31,7 @@ from hydra_passage.results.report import Report
 from hydra_passage.solvers.solve import solve_passage
 from hydra_passage.solvers.task import check_method
 from hydra_passage.store.stored_chain import StoredChain
+from hydra_passage.studies.network_passage import NetworkPassage, follows_a_customer
 
 _TOLERANCE = Default(1e-10)
 
@@ -66,9 +67,10 @@ def passage(
     `vanishing="count"` lets them meet the target and the exclusion. `start` and `stop` name actions in place of the
     states, as does `probe="a:start, b:stop"`. `lump` solves the coarsest lumped chain that gives the same answer.
 
-    A \\delay timer becomes phases, and the error that this adds is the report's `fit_error`. With no `tolerance`, the
-    passage is simulated where that would exceed 0.01, as it always is with `method="simulation"`. `samples` (100,000,
-    or as many as a tolerance needs), `seed` and `confidence` are those of `simulate`.
+    A time that is not exponential becomes phases, and the error that this adds is the report's `fit_error`. With no
+    `tolerance`, the passage is simulated where that would exceed 0.01, or where a network's chain is too large; and it
+    always is with `method="simulation"`. `samples`, `seed` and `confidence` are those of `simulate`. A network is
+    sampled until its `quantiles` are known to 1%, and any other model 100,000 times, unless a tolerance needs more.
 
     The result computes what it is asked, when it is asked. `times`, `quantiles` and `moments` (a count) are computed
     before it is returned, and so under the checkpoint. On several ranks a question that needs more work must be asked
@@ -83,11 +85,20 @@ def passage(
         check_sampling(1 if samples is None else samples, seed, confidence)
 
     def simulation() -> PassageTime:
-        from hydra_passage.api.simulate import samples_for, simulated  # It has kernels of its own.
+        from hydra_passage.api.simulate import samples_for, simulated, simulated_network  # They have their own kernels.
 
         with run.team.together():
             count = samples_for(given_tolerance(tolerance), samples, confidence)
+        if follows_a_customer(written, asked):
+            return simulated_network(
+                run, written, times, samples, seed, confidence, given_tolerance(tolerance), quantiles
+            )
         return simulated(run, written, asked, times, count, seed, confidence)
+
+    def formula() -> PassageTime:
+        from hydra_passage.api.exact import exact  # It needs mpmath.
+
+        return exact(written, times=times, quantiles=quantiles, moments=moments)
 
     if method == "simulation":
         return simulation()
@@ -96,6 +107,9 @@ def passage(
         from hydra_passage.studies.timed_passage import timed_passage  # It needs scipy.
 
         return timed_passage(run, written, asked, tolerance, chain, simulation if method == "auto" else None)
+    if follows_a_customer(written, asked) and not isinstance(written, StoredChain):
+        others = (simulation, formula) if method == "auto" else ()
+        return NetworkPassage(run, written, asked, tolerance, chain, *others).answer()
     return chain(run, written, asked, tolerance)
 
 

@@ -13,6 +13,7 @@ from hydra_passage.api.reversal import sojourns
 from hydra_passage.core.errors import InputError
 from hydra_passage.core.parallel import Comm, team_of
 from hydra_passage.core.progress import log
+from hydra_passage.core.spelling import command
 from hydra_passage.languages.source import Source
 from hydra_passage.languages.toml.automata import written
 from hydra_passage.output import files
@@ -40,6 +41,9 @@ def product_form(
     began, team = time.perf_counter(), team_of(comm)
     with team.together():
         source = loaded(model)
+        if source.network and (beyond := source.network.beyond_formulas()):
+            cause = f"only a network of one class and plain queues is checked, and {beyond[0]}"
+            raise InputError(f"{cause}; {command('steady')} gives the means of any", beyond[1])
         if not isinstance(source.system, Network):
             result, documents = automata_form(source, measures)
         elif write_reversed or write_perturbed:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Unpack
 
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from hydra_passage.api.arguments import check_sampling, times_for
 from hydra_passage.api.loading import File, loaded
 from hydra_passage.core.errors import RunError
 from hydra_passage.core.spelling import option
+from hydra_passage.core.times import checked_times
 from hydra_passage.languages.source import Source
 from hydra_passage.model.probes import Actions
 from hydra_passage.problems.question import Question, States
@@ -19,6 +21,7 @@ from hydra_passage.problems.truncation import compile_passage
 from hydra_passage.results.report import Report
 from hydra_passage.simulation.estimate import Simulated
 from hydra_passage.solvers.sampling import Sampler
+from hydra_passage.studies.network_passage import follows_a_customer, has_small_model
 
 SAMPLES, _MOST_SAMPLES_UNASKED, _MOST_STEPS = 100_000, 10**8, 10_000_000
 _TRUNCATION = 1e-10
@@ -47,13 +50,43 @@ def simulate(
     A seed gives the same samples on any number of ranks. The result has them as `samples`, and has `cdf_interval`,
     `ppf_interval` and `moment_interval`. From the initial state no state space is built. The run fails if a path takes
     `max_steps` steps and cannot be shown never to arrive. Timers are drawn from their true distributions.
+
+    The passage of a network comes from long runs of the event simulator, unless it is a small and plain one. Its
+    samples are then correlated, and the intervals allow for that.
     """
     run = Run(**options)
     with run.team.together():
         check_sampling(samples, seed, confidence, max_steps)
         written = loaded(model)
         asked = Question(source, target, exclude, weighting, start=start, stop=stop, probe=probe, vanishing=vanishing)
+        by_events = follows_a_customer(written, asked) and not has_small_model(written)
+    if by_events:
+        return simulated_network(run, written, times, samples, seed, confidence, max_steps=max_steps)
     return simulated(run, written, asked, times, samples, seed, confidence, max_steps)
+
+
+def simulated_network(
+    run: Run,
+    written: Source,
+    times: ArrayLike | None,
+    samples: int | None,
+    seed: int,
+    confidence: float,
+    tolerance: float | None = None,
+    quantiles: Sequence[float] | None = None,
+    max_steps: int = _MOST_STEPS,
+) -> Simulated:
+    """A network's own passage, by the event simulator. It is collective."""
+    from hydra_passage.studies.network_sampling import Simulator, sampled  # It has kernels of its own.
+
+    assert written.network is not None
+    with run.team.together():
+        points = None if times is None else checked_times(times)
+    simulator = Simulator(written.network, run.team, run.threads, seed, confidence, max_steps)
+    result = sampled(run, simulator, samples, tolerance, quantiles)
+    own = Report(weighting="stationary", settings=Question().settings())
+    result.times, result.report = points, result.report | own | written.origin.report() | run.report()
+    return result
 
 
 def simulated(

@@ -5,9 +5,10 @@ from __future__ import annotations
 from functools import partial
 from typing import Unpack
 
-from hydra_passage.api.arguments import system_model, with_solver
+from hydra_passage.api.arguments import check_sampling, system_model, with_solver
 from hydra_passage.api.loading import File, loaded
-from hydra_passage.core.errors import keyword
+from hydra_passage.core.errors import InputError, keyword
+from hydra_passage.core.spelling import option
 from hydra_passage.equations.balance import SOLVERS
 from hydra_passage.languages.source import Source
 from hydra_passage.output.records import Record
@@ -32,6 +33,9 @@ def steady(
     solver: str | None = None,
     distribution: bool = False,
     lump: bool = False,
+    method: str = "auto",
+    samples: int | None = None,
+    seed: int = 0,
     **options: Unpack[RunOptions],
 ) -> Record:
     """The long-run mean of each measure, from the initial state. The keys are those of the command's JSON.
@@ -40,10 +44,23 @@ def steady(
     model's measures, or else its variables. `estimators` adds "variance", "stddev" or "distribution" to each.
     `distribution` adds all states and their probabilities, as arrays. `lump` solves a lumped chain in its place.
     Where timers have fitted phases, each mean has the `error_bound` that is estimated for those.
+
+    A network also has "length(node)", "utilisation(node)", "loss(node, class)" and the like. It is simulated if its
+    chain is too large, or with `method="simulation"`: for `samples` services, with an "interval" for each mean.
     """
     run = Run(**options)
     with run.team.together():
-        written = loaded(model)
+        written, simulates = loaded(model), keyword(method, ("auto", "simulation"), "method") == "simulation"
+        check_sampling(1 if samples is None else samples, seed, 0.95)
+        only_means = not (estimators or distribution or lump or solver)
+        if simulates and not (written.network and only_means):
+            raise InputError(f"{option('method', method)} gives only the means of a queueing network, with no solver")
+    if written.network and only_means and (simulates or not written.system):
+        from hydra_passage.studies.network_measures import NetworkMeasures, Simulator  # They have their own kernels.
+
+        wanted = NetworkMeasures.named(run, written.network, texts_of(measures, "a measure"))
+        simulator = Simulator(written.network, run.team, run.threads, seed)
+        return wanted.simulated(simulator, samples) if simulates else wanted.answer(simulator, samples)
     solve = partial(_steady, estimators=estimators, solver=solver, distribution=distribution, lump=lump)
     if written.has_timers:
         from hydra_passage.studies.timed_measures import own_variables, timed_steady  # It needs scipy.
@@ -63,7 +80,7 @@ def _steady(
         if by_formulas and isinstance(network, Network) and not (estimators or distribution or solve):
             from hydra_passage.studies.networks import network_means
 
-            rows = network_means(network, texts_of(measures, "a measure"))
+            rows = network_means(network, texts_of(measures, "a measure"), written.network)
         else:
             compiled = with_solver(system_model(written), solver)
             named = named_measures(compiled, measures) or compiled.measures or variable_measures(compiled)

@@ -14,7 +14,7 @@ from hydra_passage.analytic import NoClosedForm
 from hydra_passage.api.exact import exact
 from hydra_passage.api.loading import File, loaded
 from hydra_passage.api.passage import on_chain, passage
-from hydra_passage.core.errors import InputError, RunError
+from hydra_passage.core.errors import InputError, RunError, TooLarge
 from hydra_passage.core.times import checked_times
 from hydra_passage.languages.source import Source
 from hydra_passage.model.probes import Actions
@@ -25,7 +25,10 @@ from hydra_passage.problems.truncation import Default
 from hydra_passage.queueing.truncation import NoChain
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
+from hydra_passage.store.stored_chain import StoredChain
 from hydra_passage.studies import validation
+from hydra_passage.studies.network_passage import NetworkPassage, follows_a_customer
+from hydra_passage.studies.phases import Unmet
 from hydra_passage.studies.validation import DoesNotApply
 
 _CONFIDENCE = 0.99999
@@ -49,8 +52,27 @@ class _Ways:
     def chain(self, found: list[PassageTime]) -> PassageTime:
         if self.source.has_timers:
             return self._in_phases(**self.options)
+        if self._follows_a_customer and not isinstance(self.source, StoredChain):
+            return self._of_a_network(**self.options)
         validation.require_small_chain(self.source, Question(**self.asked), self.options["tolerance"])
         return passage(self.source, **self.asked, **self.options)
+
+    @property
+    def _follows_a_customer(self) -> bool:
+        return follows_a_customer(self.source, Question(**self.asked))
+
+    def _of_a_network(
+        self, tolerance: float, times: ArrayLike | None, quantiles: Sequence[float], **options: Unpack[RunOptions]
+    ) -> PassageTime:
+        chain = partial(on_chain, times=times, quantiles=quantiles)
+        try:
+            return NetworkPassage(
+                Run(**options), self.source, Question(**self.asked), tolerance, chain, quick=True
+            ).answer()
+        except (TooLarge, Unmet) as reason:
+            if options.get("max_states"):
+                raise
+            raise DoesNotApply(reason.message.split("cannot be met: ")[-1]) from None
 
     def _in_phases(
         self, tolerance: float, times: ArrayLike | None, quantiles: Sequence[float], **options: Unpack[RunOptions]
@@ -62,6 +84,8 @@ class _Ways:
         return timed_passage(Run(**options), self.source, Question(**self.asked), tolerance, chain)
 
     def second_solver(self, found: list[PassageTime]) -> PassageTime:
+        if self._follows_a_customer:
+            raise DoesNotApply("the simulator also checks how a network became a chain")
         method = validation.second_method(self.source, found)
         options: Record = {
             **self.options,
@@ -75,16 +99,19 @@ class _Ways:
 
     def simulation(self, found: list[PassageTime]) -> PassageTime:
         """A queue is simulated as a queue, which also checks the way that it became a Model."""
-        from hydra_passage.api.simulate import simulate
+        from hydra_passage.api.simulate import simulate, simulated_network
         from hydra_passage.simulation.queues import SIMULATED, simulate_queue
 
+        options = {
+            key: value for key, value in self.options.items() if key not in ("tolerance", "quantiles", "checkpoint")
+        }
+        if self._follows_a_customer:
+            times = options.pop("times")
+            return simulated_network(Run(**options), self.source, times, self.samples, self.seed, _CONFIDENCE)
         with suppress(DoesNotApply):
             validation.require_own_passage(self.source, Question(**self.asked))
             if isinstance(self.source.system, SIMULATED):
                 return simulate_queue(self.source.system, self.samples, self.seed)
-        options = {
-            key: value for key, value in self.options.items() if key not in ("tolerance", "quantiles", "checkpoint")
-        }
         return simulate(
             self.source, samples=self.samples, seed=self.seed, confidence=_CONFIDENCE, **self.asked, **options
         )
@@ -124,7 +151,7 @@ def validate(
             source, target, exclude, weighting, start=start, stop=stop, probe=probe, vanishing=vanishing
         )
     asked = {key: value for key, value in vars(question).items() if key not in ("prune", "lump")}
-    tolerance = tolerance if written.has_timers else float(tolerance)
+    tolerance = tolerance if written.has_timers or written.network else float(tolerance)
     ways = _Ways(
         written, asked, {**options, "tolerance": tolerance, "times": points, "quantiles": quantiles}, samples, seed
     )

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from hydra_passage.distributions.distribution import Distribution
     from hydra_passage.model.automata import Automata
     from hydra_passage.queueing import System
+    from hydra_passage.queueing.general import GeneralNetwork
 
 # The longest file of a chain that is given state by state.
 MOST_LISTING_BYTES = 2**31
@@ -87,6 +88,11 @@ class Source(ABC):
     @property
     def system(self) -> System | None:
         """The queue or network that this describes, which closed forms and the queue simulator read."""
+        return None
+
+    @property
+    def network(self) -> GeneralNetwork | None:
+        """The queueing network that this describes. Only a plain one is a `system` too."""
         return None
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from hydra_passage.core.accuracy import Bound
@@ -37,7 +37,7 @@ class Cut:
 
     The cut was made to lose at most `tolerance`. One with no `edge` serves only the model's own passage, which takes
     no time with probability `atom`, and which may be that of the customers who are served. `states` estimates the size
-    of a chain that may be too large to build.
+    of a chain that may be too large to build. A finite network's passage has a `truncation` of 0.
     """
 
     truncation: int
@@ -47,10 +47,12 @@ class Cut:
     tolerance: float = 0.0
     atom: float = 0.0
     served_probability: float | None = None
+    losses: Mapping[str, float] | None = None
 
     @property
     def level(self) -> int | None:
         return self.edge.level if self.edge else None
 
     def report(self) -> Report:
-        return Report(truncation=self.truncation, lost_mass=self.lost.size, served_probability=self.served_probability)
+        own = Report(served_probability=self.served_probability, losses=self.losses)
+        return own | Report(truncation=self.truncation, lost_mass=self.lost.size) if self.truncation else own

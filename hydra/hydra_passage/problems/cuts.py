@@ -37,7 +37,8 @@ def with_cut(run: Run, source: Source, model: Model, lost: Bound | None = None, 
     if raised and isinstance(source, StoredChain) and source.model.cut:
         cause = "%s is cut at %d, which is too low for this question, so a chain that is cut at %d is generated"
         log.warning(cause, source.path, source.model.cut.truncation, cut.truncation)
-    log.info("queues are cut at %d customers, which loses a mass of %.1g", cut.truncation, cut.lost.size)
+    if cut.truncation:
+        log.info("queues are cut at %d customers, which loses a mass of %.1g", cut.truncation, cut.lost.size)
     # Otherwise the model's text and the question settle the cut. A file that records none has its text's default one.
     if raised or (isinstance(source, StoredChain) and source.cut_record is not None):
         run.save_apart(cut)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import math
 import os
@@ -97,6 +98,16 @@ class Run:
         self.seconds = before if whole else self.seconds
         within = sum(self.seconds.values()) - sum(before.values())
         self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - began - within
+
+    @property
+    def checkpoint_folder(self) -> str | os.PathLike[str] | None:
+        return self._folder
+
+    def apart(self, name: str) -> Run:
+        """The same run, with a checkpoint folder of its own."""
+        own = copy.copy(self)
+        own._subfolder = name
+        return own
 
     def save_apart(self, cut: Cut) -> None:
         """Gives a cut a checkpoint folder of its own, since the work in the usual one may be of another cut."""

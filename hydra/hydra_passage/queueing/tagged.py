@@ -37,11 +37,16 @@ def network_chain(network: Network, tolerance: float, level: int | None = None) 
     route = itinerary(network)
     if network.customers is not None:
         return _Encoding(network, route, network.customers).model()
-    cut = least_cut(_lost_mass(network, route), tolerance, network.place, level)
+    cut = cut_of(network, tolerance, level)
     kept, nodes = cut.truncation, len(network.visited())
     encoding, states = _Encoding(network, route, kept + 1), len(route.stages) * math.comb(kept + nodes + 1, nodes + 1)
     edge = Edge(apply("not", encoding.room), kept, kept, nodes + 1, encoding.log_beyond, encoding.fleeting())
     return replace(encoding.model(), cut=Cut(kept, Bound(cut.lost.size, "proven"), edge, states))
+
+
+def cut_of(network: Network, tolerance: float, level: int | None = None) -> Cut:
+    """How many others the tagged customer of an open network may meet, and what that loses."""
+    return least_cut(_lost_mass(network, itinerary(network)), tolerance, network.place, level)
 
 
 def _lost_mass(network: Network, route: Itinerary) -> Callable[[int], float]:

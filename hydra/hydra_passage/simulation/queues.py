@@ -9,12 +9,11 @@ import numpy as np
 from hydra_passage.core.errors import RunError
 from hydra_passage.core.jit import kernel
 from hydra_passage.distributions.families import Deterministic
-from hydra_passage.queueing import MG1, FeedbackQueue, Network, System
+from hydra_passage.queueing import MG1, FeedbackQueue, System
 from hydra_passage.results.passage_time import Curves, PassageTime
 from hydra_passage.results.report import Report
-from hydra_passage.simulation.network import run_network
 
-SIMULATED = (MG1, FeedbackQueue, Network)
+SIMULATED = (MG1, FeedbackQueue)
 _BATCHES = 40
 _STANDARD_ERRORS = 5.0
 _LONGEST_QUEUE = 1 << 20
@@ -60,9 +59,7 @@ class Observed(PassageTime):
 def simulate_queue(description: System, samples: int = 1_000_000, seed: int = 0) -> Observed:
     """Observes `samples` passages of one of the kinds in SIMULATED, after a tenth as many to warm up."""
     random, count = np.random.default_rng(seed), samples + samples // 10
-    if isinstance(description, Network):
-        times = run_network(description, count, random)
-    elif isinstance(description, FeedbackQueue):
+    if isinstance(description, FeedbackQueue):
         rounds = 1 + random.choice(len(description.rounds), count, p=description.rounds)
         times = _feedback(np.cumsum(description.arrival_rates), description.service_rate, rounds, random)
     else:

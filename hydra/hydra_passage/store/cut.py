@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from hydra_passage.core.accuracy import ErrorKind
+from hydra_passage.core.accuracy import Bound, ErrorKind
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.spelling import command
 from hydra_passage.languages.source import Source
 from hydra_passage.model.cut import Cut
 from hydra_passage.model.model import Model, Variable
-from hydra_passage.queueing import Network
+from hydra_passage.queueing import Network, outcomes
 
 # What the cuts in files of format version 1 were made to lose.
 _VERSION_1, _VERSION_1_AUTOMATA = 1e-10, 1e-12
@@ -27,14 +27,20 @@ class CutRecord:
     atom: float
     tolerance: float
     level: int | None
+    losses: Mapping[str, float] | None = None
 
     @classmethod
     def of(cls, cut: Cut) -> CutRecord:
-        return cls(int(cut.truncation), float(cut.lost.size), cut.lost.kind, cut.atom, cut.tolerance, cut.level)
+        lost = float(cut.lost.size), cut.lost.kind
+        return cls(int(cut.truncation), *lost, cut.atom, cut.tolerance, cut.level, cut.losses)
 
 
 def cut_again(source: Source, variables: Sequence[Variable], record: CutRecord | None, place: Place) -> Model:
     """The model of a stored chain. With no record, a network's variables tell its cut, and any other is version 1's."""
+    if record is not None and source.network is not None and variables[-1].name == outcomes.NAMES[-1]:
+        lost = Bound(record.lost_mass, record.error_kind)
+        cut = Cut(record.truncation, lost, tolerance=record.tolerance, atom=record.atom, losses=record.losses)
+        return outcomes.tagged_model(source.network, variables, cut)
     if record is not None:
         model = source.truncated(record.tolerance, record.level)
     else:

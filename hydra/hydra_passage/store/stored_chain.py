@@ -19,6 +19,7 @@ from hydra_passage.languages.source import Source
 from hydra_passage.model.automata import Automata
 from hydra_passage.model.model import Model, Origin, Time, Variable
 from hydra_passage.queueing import System
+from hydra_passage.queueing.general import GeneralNetwork
 from hydra_passage.results.report import Report, report_in
 from hydra_passage.statespace import Chain
 from hydra_passage.statespace.packing import Layout
@@ -90,6 +91,10 @@ class StoredChain(Source):
     @property
     def system(self) -> System | None:
         return self.written.system
+
+    @property
+    def network(self) -> GeneralNetwork | None:
+        return self.written.network
 
     @property
     def automata(self) -> Automata | None:

@@ -33,13 +33,13 @@ class Tails:
 
     def __init__(self, laws: Sequence[Distribution]) -> None:
         shapes = (float(part.shape) for law in laws for _, part in law.components() if isinstance(part, Pareto))
-        self._shape, self._warned = min(shapes, default=math.inf), set[int]()
+        self.shape, self._warned = min(shapes, default=math.inf), set[int]()
 
     def check(self, order: int) -> None:
-        if order >= self._shape and order not in self._warned:
+        if order >= self.shape and order not in self._warned:
             self._warned.add(order)
             cause = "a Pareto time of shape %g has no moment of order %d, so that of the passage may be infinite"
-            log.warning(f"{cause}, though a number is given", self._shape, order)
+            log.warning(f"{cause}, though a number is given", self.shape, order)
 
 
 class Fitted(PassageTime):

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from hydra_passage.analytic.measures import ProductForm
 from hydra_passage.core.spelling import argument, command
 from hydra_passage.languages.dnamaca.scope import Scope
 from hydra_passage.output.records import Record
+from hydra_passage.queueing.general import GeneralNetwork
 from hydra_passage.queueing.network import Network, traffic
+from hydra_passage.queueing.totals import Totals, figure_name, figures
 
 
-def network_means(network: Network, measures: Sequence[str] = ()) -> list[Record]:
+def network_means(
+    network: Network, measures: Sequence[str] = (), described: GeneralNetwork | None = None
+) -> list[Record]:
     """The means of expressions over the queue lengths, or of throughput(NODE), utilisation(NODE) or response(NODE).
 
-    With no measures, it gives all four for every node.
+    With no measures, it gives all four for every node. The network as it was `described` adds its other figures.
     """
     form, names = ProductForm(network), [node.name for node in network.nodes]
     named = {
@@ -24,7 +30,15 @@ def network_means(network: Network, measures: Sequence[str] = ()) -> list[Record
     }
 
     def mean(text: str) -> float:
-        key, place = text.strip().replace("utilization(", "utilisation("), argument("measures")
+        key, place = figure_name(text), argument("measures")
+        if key not in named and described and key in (known := figures(described)):
+            served, present = form.nodes.throughput[:, None], form.nodes.length[:, None]
+            busy = served / [[node.rate] for node in network.nodes]
+            finished = (
+                served[network.start] if network.customers else np.array([sum(n.arrivals for n in network.nodes)])
+            )
+            total, size = known[key](Totals(served, served, 0 * served, present, busy, finished, 0 * finished))
+            return total / size if size else 0.0
         return named[key] if key in named else form.mean(Scope(names)(text, place), place)
 
     return [{"name": text, "mean": mean(text)} for text in measures or named]

@@ -20,11 +20,12 @@ from hydra_passage.model.automata import Automata, threshold
 from hydra_passage.model.model import ROLES, Model, Origin
 from hydra_passage.queueing import ErlangTandem, GTandem, System
 from hydra_passage.queueing.chains import model_of
+from hydra_passage.queueing.general import GeneralNetwork
 
 # What a cut may lose where no question decides it. That of a queue gets half of the default tolerance.
 _TOLERANCE, _AUTOMATA_TOLERANCE = 5e-11, 1e-12
 
-KINDS: dict[str, Callable[[Table, Origin], System | Automata]] = {
+KINDS: dict[str, Callable[[Table, Origin], System | GeneralNetwork | Automata]] = {
     "network": read_network,
     "mg1": read_mg1,
     "g-queue": read_g_queue,
@@ -47,7 +48,7 @@ class TomlSource(Source):
         return {*self.top, *KEYS, *(declared if isinstance(declared, dict) else ())}
 
     @cached_property
-    def description(self) -> System | Automata:
+    def description(self) -> System | GeneralNetwork | Automata:
         top = with_settings(self.top, self.origin.constants)
         return KINDS[top.choice("kind", KINDS)](top, self.origin)
 
@@ -58,7 +59,13 @@ class TomlSource(Source):
 
     @property
     def system(self) -> System | None:
+        if isinstance(self.description, GeneralNetwork):
+            return self.description.plain
         return None if isinstance(self.description, Automata) else self.description
+
+    @property
+    def network(self) -> GeneralNetwork | None:
+        return self.description if isinstance(self.description, GeneralNetwork) else None
 
     @property
     def automata(self) -> Automata | None:
@@ -73,9 +80,16 @@ class TomlSource(Source):
         if isinstance(described := self.description, Automata):
             model = joint_model(described, tolerance, level, asked)
         else:
-            model = model_of(described, tolerance, level)
+            model = model_of(self.system, tolerance, level) if self.system else self._untagged
             model = replace(model, parse=Scope([variable.name for variable in model.variables]))
         return replace(model, cut=model.cut and replace(model.cut, tolerance=tolerance))
+
+    @cached_property
+    def _untagged(self) -> Model:
+        from hydra_passage.statespace.networks.models import untagged_model  # It has kernels of its own.
+
+        assert self.network is not None
+        return untagged_model(self.network)
 
 
 def parse(origin: Origin, path: Path | None = None) -> Source:

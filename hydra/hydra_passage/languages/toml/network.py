@@ -1,118 +1,172 @@
-"""Reads kind = "network"."""
+"""Reads kind = "network", and checks that its parts fit together."""
 
 from __future__ import annotations
 
-import math
+import graphlib
 from dataclasses import replace
-from itertools import pairwise
+from pathlib import Path
 
-from hydra_passage.core.errors import InputError, suggestion
+from hydra_passage.core.errors import InputError
 from hydra_passage.core.progress import log
-from hydra_passage.languages.toml.distributions import read_distribution
-from hydra_passage.languages.toml.table import ROUNDING, Key, Table
+from hydra_passage.languages.toml.nodes import MOST_CUSTOMERS, NodeReader, index_of, refuse, timer
+from hydra_passage.languages.toml.spans import with_passage
+from hydra_passage.languages.toml.table import Table
 from hydra_passage.model.model import Origin
-from hydra_passage.queueing.network import Network, Node, traffic
+from hydra_passage.queueing.general import CustomerClass, GeneralNetwork
+from hydra_passage.queueing.loads import require_no_deadlock, require_stable_nodes
 
-MOST_CUSTOMERS = 1_000_000
+_MOST_RETRIES, _MOST_PRIORITY, _MOST_DEPTH, _MOST_TASKS = 1000, 10**9, 8, 100_000
 
 
-def read_network(top: Table, origin: Origin) -> Network:
-    top.allow("kind", "customers", "nodes", "passage")
-    customers = top.count("customers", MOST_CUSTOMERS) if "customers" in top else None
-    tables = top.table("nodes")
+def read_network(top: Table, origin: Origin) -> GeneralNetwork:
+    top.allow("kind", "customers", "timeout", "classes", "nodes", "passage")
+    tables, folder = top.table("nodes"), Path(origin.name).parent
     if not tables:
         raise top.error("nodes", "is empty; a network needs at least one node")
-    names = {name: index for index, name in enumerate(tables)}
-    nodes = tuple(_node(tables, name, names, closed=customers is not None) for name in names)
-    entries = [index for index, node in enumerate(nodes) if node.arrivals > 0]
-    if customers is None and not entries:
-        raise top.error("nodes", "has no 'arrivals', and 'customers' is not set; a network needs one or the other")
-    passage = top.table("passage", {})
-    network = _with_passage(Network(origin, nodes, customers, entries[0] if entries else 0, None), passage, names)
-    _check_connections(network, passage)
-    traffic(network)
+    reader = NodeReader(list(tables), _classes(top, list(tables), folder), folder)
+    network = GeneralNetwork(origin, tuple(reader.node(tables, name) for name in tables), tuple(reader.classes))
+    _check_groups(network, tables)
+    for kind in range(len(network.classes)):
+        _check_visits(network, kind, top)
+    for kind in range(len(network.classes)):
+        _check_ways_out(network, kind)
+    network = with_passage(_without_idle_limits(network), top.table("passage", {}))
+    _check_limits(network, tables)
+    _warn_of_the_unused(network, tables)
+    require_no_deadlock(network)
+    require_stable_nodes(network)
     return network
 
 
-def _index(name: str, names: dict[str, int], table: Table, key: Key) -> int:
-    if name not in names:
-        advice = suggestion(name, names) or f"; the nodes are {', '.join(names)}"
-        raise InputError(f"unknown node '{name}'{advice}", table.place(key))
-    return names[name]
+def _classes(top: Table, nodes: list[str], folder: Path) -> list[CustomerClass]:
+    tables = top.table("classes", {})
+    if not tables:
+        # The one class of a closed network starts where its passage does.
+        passage = top.table("passage", {})
+        named = (passage.array("path"), 0) if "path" in passage and "from" not in passage else (passage, "from")
+        return [_class(top, "", nodes, folder, *named)]
+    refuse(top, ["customers", "timeout"], "does not say of which class; move it under [classes.NAME]")
+    for name in tables:
+        tables.table(name).allow("priority", "customers", "at", "timeout")
+        if "customers" not in tables.table(name):
+            refuse(tables.table(name), ["at"], "is where a closed class starts; give 'customers' too")
+    return [_class(tables.table(name), name, nodes, folder, tables.table(name), "at") for name in tables]
 
 
-def _node(tables: Table, name: str, names: dict[str, int], closed: bool) -> Node:
-    if name == "exit" or name.startswith("tagged_"):
-        raise tables.error(name, "has a reserved name; a node cannot be called 'exit' or begin with 'tagged_'")
-    table = tables.table(name)
-    table.allow("rate", "routing", "arrivals", "servers", "discipline", "service")
-    arrivals = table.number("arrivals", 0.0)
-    if closed and arrivals:
-        raise table.error("arrivals", "is for open networks; remove it, or remove 'customers'")
-    routes = table.table("routing", {})
-    shares = [(_index(onward, names, routes, onward), routes.number(onward)) for onward in routes]
-    total = math.fsum(share for _, share in shares)
-    if total > 1 + ROUNDING:
-        raise table.error("routing", f"sums to {total:.12g}; it must not sum past 1")
-    if closed and total < 1 - ROUNDING:
-        raise table.error("routing", f"sums to {total:.12g}; in a closed network it must sum to 1")
-    scale, leaving = (total, 0.0) if total >= 1 - ROUNDING else (1.0, 1 - total)
-    routing = tuple((onward, share / scale) for onward, share in shares if share > 0)
-
-    discipline = table.choice("discipline", ("fcfs", "ps", "delay"), "fcfs")
-    if discipline == "delay" and "servers" in table:
-        raise table.error("servers", "does not apply to a delay node, which has a server for every customer")
-    servers = table.count("servers", MOST_CUSTOMERS, 1)
-    if "service" in table and "rate" in table:
-        raise table.error("service", "replaces 'rate'; give only one of them")
-    service = read_distribution(table.table("service")) if "service" in table else None
-    rate = table.positive("rate") if service is None else service.exponential_rate()
-    node = Node(name, rate or 0.0, routing, leaving, arrivals, servers, discipline, None, table.place())
-    if service is None or rate is not None:
-        return node
-    if routing or not node.keeps_order:
-        raise table.error(
-            "service", "must be exponential, except at a single FCFS server from which all customers leave"
-        )
-    return replace(node, rate=1 / service.mean(), service=service)
+def _class(table: Table, name: str, nodes: list[str], folder: Path, start: Table, key: str | int) -> CustomerClass:
+    priority = table.count("priority", _MOST_PRIORITY, 0, least=-_MOST_PRIORITY)
+    kind = CustomerClass(name, priority, place=table.place() if name else table.place("timeout"))
+    if "customers" in table:
+        home = index_of(start.text(key), nodes, "node", start, key) if key in start else 0
+        kind = replace(kind, customers=table.count("customers", MOST_CUSTOMERS), home=home)
+    if "timeout" in table:
+        (timeout := table.table("timeout")).allow("after", "retries")
+        retries = timeout.count("retries", _MOST_RETRIES, 0, least=0)
+        kind = replace(kind, timeout=timer(timeout, "after", folder), retries=retries)
+    return kind
 
 
-def _with_passage(network: Network, table: Table, names: dict[str, int]) -> Network:
-    table.allow("from", "to", "path")
-    steps = table.array("path") if "path" in table else None
-    path = [_index(steps.text(step), names, steps, step) for step in steps] if steps else []
-    start = _index(table.text("from"), names, table, "from") if "from" in table else [*path, network.start][0]
-    end = None if network.customers is None else start
-    if "to" in table and not table.says("to", "exit", names):
-        end = _index(table.text("to"), names, table, "to")
-    elif "to" in table and network.customers is not None:
-        raise table.error("to", "is 'exit', but nobody leaves a closed network; name a node")
-    if steps:
-        if path[0] != start:
-            raise table.error("path", f"must begin at '{network.nodes[start].name}', where the passage does")
-        for step, (here, onward) in enumerate(pairwise(path), 1):
-            if onward not in dict(network.nodes[here].routing):
-                raise steps.error(step, f"cannot follow '{network.nodes[here].name}', which routes nobody to it")
-        if "to" in table:
-            path = path[:-1] if len(path) > 1 and path[-1] == end else path
-            last = network.nodes[path[-1]]
-            if end in path[1:] or not (last.leaving if end is None else end in dict(last.routing)):
-                raise table.error("path", f"must end where it first leads to '{table.text('to')}'")
-    return replace(network, start=start, end=end, path=tuple(path) or None, place=table.place())
+def _check_groups(network: GeneralNetwork, tables: Table) -> None:
+    nodes, depths = network.nodes, [0] * len(network.nodes)
+    try:
+        order = list(graphlib.TopologicalSorter({k: node.members for k, node in enumerate(nodes)}).static_order())
+    except graphlib.CycleError as circle:
+        raise tables.table(nodes[circle.args[1][0]].name).error("members", "leads back to the group itself") from None
+    for index in order:
+        table = tables.table(nodes[index].name)
+        depths[index] = 1 + max((depths[member] for member in nodes[index].members), default=-1)
+        if depths[index] > _MOST_DEPTH or network.tasks(index) > _MOST_TASKS:
+            raise table.error("members", f"nests over {_MOST_DEPTH} groups, or makes over {_MOST_TASKS:,} tasks")
+        for member in (tables.table(nodes[k].name) for k in nodes[index].members):
+            classes = member.table("classes", {})
+            for part in (member, *map(classes.table, classes)):
+                refuse(part, ["routing"], f"is of a member of '{nodes[index].name}'; give the routing to the group")
 
 
-def _check_connections(network: Network, passage: Table) -> None:
-    visited, start = network.visited(), network.nodes[network.start]
-    if network.start not in visited:
-        raise InputError(f"no customer ever arrives at '{start.name}', where the passage begins", passage.place("from"))
+def _check_visits(network: GeneralNetwork, kind: int, top: Table) -> None:
+    """Refuses a class that never comes in, that lacks a service time, or that is closed and leaks."""
+    customers, tables = network.classes[kind], top.table("nodes")
+    if not network.entries(kind):
+        if customers.name:
+            cause = "has no 'arrivals' at any node, and no 'customers'; a class needs one or the other"
+            raise top.table("classes").error(customers.name, cause)
+        raise top.error("nodes", "has no 'arrivals', and 'customers' is not set; a network needs one or the other")
     for index, node in enumerate(network.nodes):
-        onward = network.reachable([index])
-        if index not in visited:
-            log.warning("%s: no customer ever reaches node '%s'", node.place, node.name)
-        elif network.customers is None and not any(network.nodes[other].leaving for other in onward):
+        table, visit = tables.table(node.name), node.visits[kind]
+        if kind in network.users[index] and not (node.members or visit.service):
+            raise table.error("rate", f"is missing for the class '{customers.name}', which comes here")
+        if customers.customers and visit.leaving and index in network.routed[kind]:
+            own = table.table("classes", {}).table(customers.name, {})
+            whole = f"for the closed class '{customers.name}'" if customers.name else "in a closed network"
+            cause = f"sums to {1 - visit.leaving:.12g}; {whole} it must sum to 1"
+            raise (own if "routing" in own else table).error("routing", cause)
+
+
+def _check_ways_out(network: GeneralNetwork, kind: int) -> None:
+    nodes, home = network.nodes, network.classes[kind].home
+    for index in sorted(network.routed[kind]):
+        node, onward = nodes[index], network.reachable(kind, [index])
+        if home is None and not any(nodes[other].visits[kind].leaving for other in onward):
             raise InputError(f"customers at node '{node.name}' can never leave, so the network is unstable", node.place)
-        elif network.customers is not None and network.start not in onward:
-            raise InputError(f"customers at node '{node.name}' never return to '{start.name}'; route them", node.place)
-    later = network.reachable(onward for onward, _ in start.routing)
-    if network.end is not None and network.end not in later:
-        raise passage.error("to", f"cannot be reached from '{start.name}'")
+        if home is not None and home not in onward:
+            cause = f"customers at node '{node.name}' never return to '{nodes[home].name}'; route them"
+            raise InputError(cause, node.place)
+
+
+def _without_idle_limits(network: GeneralNetwork) -> GeneralNetwork:
+    """A capacity that all the closed customers together cannot exceed is no limit."""
+    forked = network.within(index for index, node in enumerate(network.nodes) if node.fork)
+
+    def is_idle(index: int, capacity: int | None) -> bool:
+        counts = [network.classes[kind].customers for kind in network.users[index]]
+        return capacity is not None and index not in forked and all(counts) and sum(counts) <= capacity
+
+    nodes = (
+        replace(node, capacity=None, blocks=False) if is_idle(index, node.capacity) else node
+        for index, node in enumerate(network.nodes)
+    )
+    return replace(network, nodes=tuple(nodes))
+
+
+def _check_limits(network: GeneralNetwork, tables: Table) -> None:
+    nodes = network.nodes
+    forked = network.within(index for index, node in enumerate(nodes) if node.fork)
+    fed = network.within(
+        k for kind, routed in enumerate(network.routed) for n in routed for k in network.onward(kind, n)
+    )
+    for index, node in enumerate(nodes):
+        table = tables.table(node.name)
+        if node.blocks and index in forked:
+            raise table.error("when_full", 'is "block", but the tasks of a fork have no server to hold; use "drop"')
+        if node.blocks and index not in fed and network.users[index]:
+            cause = 'is "block", but customers come here only from outside, with no server to hold; use "drop"'
+            raise table.error("when_full", cause)
+    for kind, customers in enumerate(network.classes):
+        for index in network.serving([customers.home]) if customers.home is not None else ():
+            if (capacity := nodes[index].capacity) is None:
+                continue
+            table = tables.table(nodes[index].name)
+            if customers.timeout or any(network.can_lose(kind, other) for other in network.routed[kind]):
+                cause = "may turn away closed customers, who start here and come back when they are lost"
+                raise table.error("capacity", f"{cause}; start them at a node with no capacity")
+            starting = sum(
+                k.customers for k in network.classes if k.home is not None and index in network.serving([k.home])
+            )
+            if starting > capacity:
+                raise table.error("capacity", f"is {capacity}, but {starting} closed customers start here")
+
+
+def _warn_of_the_unused(network: GeneralNetwork, tables: Table) -> None:
+    for node, users in zip(network.nodes, network.users, strict=True):
+        own = tables.table(node.name).table("classes", {})
+        if not users:
+            log.warning("%s: no customer ever reaches node '%s'", node.place, node.name)
+        for kind, customers in enumerate(network.classes):
+            if users and customers.name in own and kind not in users:
+                log.warning(
+                    "%s: class '%s' never reaches node '%s'", own.place(customers.name), customers.name, node.name
+                )
+    ranked = [kind for kind in network.classes if kind.priority]
+    if ranked and not any(node.has_priorities for node in network.nodes):
+        cause = 'no node has the discipline "priority" or "preemptive", so priorities have no effect'
+        log.warning("%s: %s", ranked[0].place, cause)

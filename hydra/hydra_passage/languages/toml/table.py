@@ -187,11 +187,14 @@ class Table:
             raise self.error(key, f"is {value:g}; it must be above 0")
         return value
 
-    def count(self, key: Key, most: int, default: int | None = None) -> int:
+    def count(self, key: Key, most: int, default: int | None = None, least: int = 1) -> int:
         value = self.number(key, default, least=-math.inf)
-        if value != int(value) or not 1 <= value <= most:
-            raise self.error(key, f"is {value:.12g}; it must be a whole number from 1 to {most:,}")
+        if value != int(value) or not least <= value <= most:
+            raise self.error(key, f"is {value:.12g}; it must be a whole number from {least:,} to {most:,}")
         return int(value)
+
+    def flag(self, key: Key, default: bool) -> bool:
+        return self._take(key, (bool,), "true or false", default)
 
     def table(self, key: Key, default: dict[str, Toml] | None = None) -> Table:
         return Table(self._take(key, (dict,), "a table", default), (*self.path, key), self.places)

@@ -1,0 +1,306 @@
+"""Predicts the cut and the size of a network's chain, with no search. The size may be off by a factor of ten or more."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.special
+
+from hydra_passage.core.errors import TooLarge
+from hydra_passage.distributions.distribution import Distribution
+from hydra_passage.distributions.fitting import is_fixed
+from hydra_passage.model.cut import Cut
+from hydra_passage.queueing.general import GeneralNetwork
+from hydra_passage.queueing.itinerary import itinerary
+from hydra_passage.queueing.loads import offered
+from hydra_passage.queueing.relevance import Relevance
+from hydra_passage.queueing.tagged import cut_of
+
+# The number of phases that a distribution will have.
+PhaseCount = Callable[[Distribution | None], int]
+
+# The memory that the search and the solves take for one state.
+BYTES_A_STATE = 1200
+MOST_LOAD, _GRID, _COUNTLESS = 2_000_000, 256, 1e300
+# A prediction may be this many times too high. Within that, a short search tells.
+_DOUBT, _SHORT_SEARCH = 300, 100_000
+
+
+@dataclass(frozen=True)
+class Queue:
+    """One station, as a birth and death process. Beyond its servers, its `spread` stretches the tail."""
+
+    arrivals: float
+    mean: float
+    servers: float
+    capacity: float
+    impatience: float
+    spread: float
+
+    def logs(self, most: int) -> np.ndarray:
+        """The logarithms of the probabilities of 0 to `most` customers, or to its capacity."""
+        n = np.arange(1, min(most, self.capacity) + 1)
+        ratios = np.log(
+            self.arrivals / (np.minimum(n, self.servers) / self.mean + (n - self.servers).clip(0) * self.impatience)
+        )
+        logs = np.cumsum([0.0, *np.where(n > self.servers, ratios / self.spread, ratios)])
+        return logs - np.logaddexp.reduce(logs)
+
+    @property
+    def is_overloaded(self) -> bool:
+        return self.capacity == math.inf and not self.impatience and self.arrivals * self.mean >= self.servers
+
+    def passing(self) -> float:
+        """The share of the arrivals that are served."""
+        if self.capacity == math.inf and not self.impatience:
+            return 1.0
+        chances = np.exp(self.logs(int(min(self.arrivals * self.mean, 1e5)) + 2000))
+        return min(float(chances @ np.minimum(np.arange(len(chances)), self.servers)) / self.mean / self.arrivals, 1.0)
+
+    def extent(self, tail: float) -> tuple[float, float]:
+        """The mean length, and a length that is passed with about the probability `tail`."""
+        most = 256
+        while len(logs := self.logs(most)) > most and logs[-1] > math.log(tail) - 10 and most < MOST_LOAD:
+            most *= 4
+        return float(np.exp(logs) @ np.arange(len(logs))), float(
+            np.flatnonzero(logs >= min(math.log(tail), logs.max()))[-1] + 1
+        )
+
+
+def _variation(law: Distribution) -> float:
+    """The squared coefficient of variation, kept within what phases will show."""
+    return min(2 * float(law.moment_series(2)[2]) / law.mean() ** 2 - 1, 20.0)
+
+
+def _queues(network: GeneralNetwork) -> dict[int, Queue]:
+    """Each node that open classes use, with the flows that its losses and those of the others leave."""
+    nodes, opened = network.nodes, [kind for kind, each in enumerate(network.classes) if not each.customers]
+    streams = [visit.arrivals for node in nodes for visit in node.visits if visit.arrivals]
+    burst, passing, queues = max(map(_variation, streams), default=1.0), np.ones(len(nodes)), {}
+
+    def shares(index: int) -> list[float]:
+        node, count = nodes[index], len(nodes[index].members)
+        if node.fork is None:
+            widths = [sum(nodes[k].servers * nodes[k].copies for k in network.serving([m])) for m in node.members]
+            return [w / sum(widths) if node.dispatch == "shortest" else 1 / count for w in widths] or [1.0]
+        worked = node.fork.need if node.fork.cancel else node.fork.fanout
+        return [worked / node.fork.fanout * (k < node.fork.fanout) for k in range(count)] or [float(worked)]
+
+    for _ in range(4):
+        flows = {kind: offered(network, kind, passing, shares) for kind in opened}
+        for index, node in enumerate(nodes):
+            parts = [(flow[index], kind) for kind, flow in flows.items() if flow[index] > 0]
+            laws = [(flow, law) for flow, kind in parts if (law := node.visits[kind].service)]
+            if not laws:
+                continue
+            total, work = sum(flow for flow, _ in laws), sum(flow * law.mean() for flow, law in laws)
+            square = sum(flow * law.mean() ** 2 * (1 + _variation(law)) for flow, law in laws) * total / work**2
+            timers = [node.visits[kind].patience or network.classes[kind].timeout for _, kind in parts]
+            tries = 1 + max(network.classes[kind].retries for _, kind in parts)
+            impatience = min(1 / timer.mean() / tries if timer else 0.0 for timer in timers)
+            capacity, spread = node.capacity or math.inf, max((burst + square - 1) / 2, 0.5)
+            queues[index] = Queue(total / node.copies, work / total, node.width, capacity, impatience, spread)
+            passing[index] = 1.0 if node.blocks else max(queues[index].passing(), 1e-6)
+    return queues
+
+
+def likely_cut(network: GeneralNetwork, kept: Collection[int], tolerance: float) -> float:
+    """The load that a chain of the nodes `kept` should hold to lose about the tolerance. An overload makes it infinite."""
+    queues = {index: queue for index, queue in _queues(network).items() if index in kept}
+    if any(queue.is_overloaded for queue in queues.values()):
+        return math.inf
+    means, excesses = 0.0, [4.0]
+    for index, queue in queues.items():
+        mean, high = queue.extent(max(tolerance, 1e-250) / 300)
+        means += mean * network.nodes[index].copies
+        excesses += [high - mean] * network.nodes[index].copies
+    # The excesses of light tails add as squares, and those of geometric ones much less.
+    return math.ceil(means + max(excesses) * float(np.sum((np.array(excesses) / max(excesses)) ** 2)) ** 0.2) + 2
+
+
+def _log_choose(n: float | np.ndarray, k: float | np.ndarray) -> np.ndarray:
+    return scipy.special.gammaln(n + 1) - scipy.special.gammaln(k + 1) - scipy.special.gammaln(n - k + 1)
+
+
+def _log_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    terms = np.full((len(first), 2 * len(first)), -math.inf)
+    terms[:, : len(first)] = first[:, None] + second
+    return np.logaddexp.reduce(terms.ravel()[: -len(first)].reshape(len(first), -1)[:, : len(first)], axis=0)
+
+
+class _Count:
+    """Counts states by the generating function of their customers. Above _GRID, those come in batches of `step`."""
+
+    def __init__(self, network: GeneralNetwork, phases: PhaseCount, kept: Collection[int], load: float) -> None:
+        self.network, self.phases, self.kept, self.load = network, phases, kept, load
+        self.relevance = Relevance(network)
+
+    def _variants(self, kind: int) -> float:
+        customers = self.network.classes[kind]
+        return float(self.phases(customers.timeout) * (1 + customers.retries))
+
+    def _station(self, index: int, users: list[int], n: np.ndarray) -> np.ndarray:
+        """The logarithm of the number of ways in which one station can hold n customers."""
+        node, levels = self.network.nodes[index], dict[int, float]()
+        for kind in users:
+            level = self.network.classes[kind].priority * node.has_priorities
+            levels[level] = levels.get(level, 0.0) + self._variants(kind) * self.phases(node.visits[kind].patience)
+        starts = sum(self._variants(kind) * self.phases(node.visits[kind].service) for kind in users)
+        served = np.minimum(n, node.servers if node.has_line else math.inf)
+        lines = _log_choose(n - served + len(levels) - 1, n - served) + (n - served) * math.log(max(levels.values()))
+        return np.where(n <= (node.capacity or math.inf), _log_choose(served + starts - 1, served) + lines, -math.inf)
+
+    def _nodes(self, kinds: list[int], most: float) -> np.ndarray:
+        """The logarithm of the number of ways to hold about 0, ..., `most` customers of these classes."""
+        step = max(most / _GRID, 1.0)
+        n = step * np.arange(int(most / step) + 1)
+        total, batches = np.where(n == 0, 0.0, -math.inf), math.log(step) * (n > 0)
+        for index in self.network.serving(self.kept) & set(self.kept):
+            node, users = self.network.nodes[index], [kind for kind in self.network.users[index] if kind in kinds]
+            if not users:
+                continue
+            one = ways = self._station(index, users, n) + batches
+            if step > (node.capacity or math.inf):
+                one = ways = np.where(
+                    n == 0, np.logaddexp.reduce(self._station(index, users, np.arange(step))), -math.inf
+                )
+            for copy in range(2, min(node.copies, 64) + 1):
+                alike = math.log(copy) * (node.dispatch != "round-robin")
+                ways = np.maximum(_log_product(ways, one) - alike, ways)
+            total = _log_product(total, ways)
+        return total
+
+    def log_untagged(self) -> float:
+        network, nodes = self.network, self.network.nodes
+        present = [k for k in range(len(network.classes)) if network.within(network.routed[k]) & set(self.kept)]
+        opened = [kind for kind in present if not network.classes[kind].customers]
+        closed = [kind for kind in present if kind not in opened]
+        forks = [(k, node.fork) for k, node in enumerate(nodes) if node.fork and k in self.kept and network.users[k]]
+        joined = [(k, fork) for k, fork in forks if not all(self.relevance.is_unjoined(c, k) for c in network.users[k])]
+        tasks = max((fork.fanout for _, fork in joined), default=1)
+        total = float(np.logaddexp.reduce(self._nodes(opened, self.load * tasks**0.5)))
+        total += sum(float(self._nodes([kind], network.classes[kind].customers * tasks).max()) for kind in closed)
+        # Classes that share a line can stand in any order, and the tasks of a fork can pair off in many ways.
+        sizes = {kind: network.classes[kind].customers for kind in closed} | ({opened[0]: self.load} if opened else {})
+        orders = [0.0]
+        for index in self.kept:
+            node, users = nodes[index], network.users[index]
+            counts = [sizes[kind] for kind in closed if kind in users] + [self.load] * any(k in users for k in opened)
+            if len(counts) > 1 and node.discipline == "fcfs" and not node.members:
+                mixed = scipy.special.gammaln(sum(counts) + 1) - scipy.special.gammaln(np.add(counts, 1)).sum()
+                orders.append(min(mixed, (node.capacity or math.inf) * node.copies * math.log(len(counts))))
+        for index, fork in joined:
+            node, members = nodes[index], [nodes[k] for k in network.serving([index])]
+            room = sum((member.capacity or math.inf) * member.copies for member in members)
+            many = min(
+                sum(sizes.get(kind, self.load) for kind in network.users[index]), math.inf if fork.stagger else room
+            )
+            kinds = math.comb(node.copies, fork.fanout) if not node.members else 1
+            kinds += (fork.fanout - 1) * node.copies * self.phases(fork.stagger) * bool(fork.stagger)
+            overtakes = any(member.width > 1 or not member.has_line for member in members)
+            orders.append(many * math.log(kinds + overtakes))
+        turns = sum(math.log(len(n.members)) for n in nodes if n.members and n.dispatch == "round-robin")
+        streams = sum(math.log(self.phases(v.arrivals)) for k in self.kept for v in nodes[k].visits)
+        return total + max(orders) + turns + streams
+
+    def log_positions(self) -> float:
+        """How many times more states there are with the tagged customer, who stands anywhere in a line."""
+        network, worst = self.network, 1.0
+        stations = sum(network.nodes[index].copies for index in self.kept if not network.nodes[index].members)
+        for kind, span in enumerate(network.spans):
+            route = self.relevance.future(kind, span.start) | {span.start} if span else set()
+            views = [self.relevance.view(kind, at) for at in route]
+            line = 1 + (self.load + network.closed_customers) / (stations + 1)
+            worst += sum(
+                0.5 if view.sheltered or view.ignores_those_behind else line if view.nodes else 0 for view in views
+            )
+        return math.log(worst)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The chain of a network with fits of one `level`, and with a cut that is to lose at most the `tolerance`."""
+
+    network: GeneralNetwork
+    level: int
+    tolerance: float
+    tagged: bool
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the network has a product form and exponential times."""
+        return self.network.plain is not None and not any(node.service for node in self.network.plain.nodes)
+
+    @cached_property
+    def kept(self) -> set[int]:
+        return Relevance(self.network).before_tagging() if self.tagged else set(range(len(self.network.nodes)))
+
+    @cached_property
+    def _proven(self) -> Cut | None:
+        plain = self.network.plain
+        return cut_of(plain, self.tolerance) if plain and self.is_plain and plain.customers is None else None
+
+    @property
+    def proven_loss(self) -> float | None:
+        """What the cut loses, where a product form bounds that."""
+        return self._proven and self._proven.lost.size
+
+    @cached_property
+    def _load(self) -> float:
+        if self._proven is not None:
+            return self._proven.truncation + 1
+        return likely_cut(self.network, self.kept, self.tolerance)
+
+    @property
+    def limit(self) -> int | None:
+        """The load at which to cut first, or None if the nodes that are kept are finite."""
+        return int(min(self._load, MOST_LOAD + 1)) if self.kept & set(self.network.unbounded()) else None
+
+    @cached_property
+    def states(self) -> float:
+        return self._states(self.limit)
+
+    def _states(self, limit: int | None) -> float:
+        nodes = [self.network.nodes[index] for index in self.kept]
+        load = limit or sum((node.capacity or 0) * node.copies for node in nodes)
+        if load > MOST_LOAD:
+            return _COUNTLESS
+        count = _Count(self.network, self._phases, self.kept, load)
+        return min(math.exp(min(count.log_untagged() + self.tagged * count.log_positions(), 700.0)), _COUNTLESS)
+
+    def _phases(self, law: Distribution | None) -> int:
+        if law is None or (exact := law.phases()) is not None:
+            return len(exact[0]) if law and exact else 1
+        return 4 ** (self.level + 1) if is_fixed(law) else min(2 ** (self.level + 1), 64)
+
+    def states_to_try(self, most: int, limit: int | None) -> int:
+        """The states after which a search should give up. A chain that is likely to be too large gets a short one."""
+        for index, queue in _queues(self.network).items():
+            if index in self.kept and queue.is_overloaded and not self.is_plain:
+                raise TooLarge(f"node '{self.network.nodes[index].name}' seems to be overloaded, so no cut would do")
+        states = self.states if limit == self.limit else self._states(limit)
+        if states > most * (1 if self.is_plain else _DOUBT):
+            raise TooLarge(f"the chain would have {about(states)} states")
+        return most if states <= most else min(most, _SHORT_SEARCH)
+
+
+def about(count: float) -> str:
+    return "countless" if count >= _COUNTLESS else f"about {count:.0e}" if count >= 1e4 else f"about {count:,.0f}"
+
+
+def encoded_states(network: GeneralNetwork, tolerance: float) -> float:
+    """The size of the chain that `tagged` makes of a plain network, in which every customer has a place in line."""
+    plain = network.plain
+    assert plain is not None
+    nodes, stages = len(plain.visited()), itinerary(plain)
+    if plain.customers is None:
+        return min(
+            len(stages.stages) * math.comb(cut_of(plain, tolerance).truncation + nodes + 1, nodes + 1), _COUNTLESS
+        )
+    lines = (plain.nodes[stage.node].discipline == "fcfs" for stage in stages.stages)
+    places = sum(math.comb(plain.customers + nodes - 2 + in_line, nodes - 1 + in_line) for in_line in lines)
+    return min(places * (1 + stages.laps), _COUNTLESS)

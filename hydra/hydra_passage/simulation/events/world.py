@@ -1,0 +1,191 @@
+"""The arrays of one simulated network, and the lists, timers and random draws that the events work with."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hydra_passage.core.jit import Numba, inner_kernel, merged_kernel
+from hydra_passage.distributions.streams import exponential
+
+NONE = -1
+FCFS, SHARED, DELAY, PRIORITY, PREEMPTIVE = range(5)
+RANDOM, ROUND_ROBIN, SHORTEST, FORK = range(4)
+# Where a job is. A task that is GONE stays with its fork until that ends.
+GONE, WAITING, SERVED, BLOCKED, FORKED = range(5)
+# The kinds of timer. Of those that are due at once, the first here goes first.
+SERVICE, SHARED_SERVICE, STAGGER, PATIENCE, TIMEOUT, ARRIVAL, PLACING, SNAPSHOT = range(8)
+# What became of a passage. While it is under way, it has the number of its step on the path.
+ENDED, DROPPED, ABANDONED, TIMED_OUT, LEFT, STRAYED = range(-1, -7, -1)
+INDEX_BITS = 28
+
+
+def _record(whole: str, real: str = "") -> np.dtype:
+    return np.dtype([(name, "f8") for name in real.split()] + [(name, "i4") for name in whole.split()], align=True)
+
+
+# A customer, or a task of its `parent`. One that is forked has its tasks in the list from `child` along `sibling`.
+JOB = _record(
+    "kind status station holds next previous parent child sibling fork sent done lost at entry tries passage",
+    "demand left since",
+)
+# `attained` is the service that one customer of a shared station would have had by the time `updated`.
+STATION = _record("node present busy held touched", "attained updated")
+# The choices of a group are members[first:first + size], and those of any other node its stations from `first`.
+NODE = _record(
+    "discipline servers capacity blocks is_group first size dispatch turn fanout need stagger cancel "
+    "first_station stations present"
+)
+# One class at one node. Its routes lie between `first` and `last`. The figures are totals since they were cleared.
+VISIT = _record("level arrivals service patience first last", "arrived served lost stay work")
+CLASS = _record("home unplaced timeout retries start end from_outside", "completed lost")
+ROUTE = _record("node", "cumulative")
+# An exponential time has no `buffer`.
+LAW = _record("buffer used", "mean")
+TIMER = _record("number", "time")
+# `time` is that of the start, and then the length. `earlier` links the passages that one customer has under way.
+PASSAGE = np.dtype([("time", "f8"), ("earlier", "i4"), ("state", "i4")])
+COUNTERS = _record(
+    "timers free spare touched levels queueing blocking begun oldest wanted snapshots margin paused",
+    "now events gap seen skipped",
+)
+
+
+class World(NamedTuple):
+    """`lists[station]` holds the first and last job of each line, each level in service, and the blocked."""
+
+    counters: np.ndarray
+    jobs: np.ndarray
+    stations: np.ndarray
+    nodes: np.ndarray
+    visits: np.ndarray
+    classes: np.ndarray
+    routes: np.ndarray
+    # The members of groups, the stations within each group, and the path.
+    members: np.ndarray
+    path: np.ndarray
+    lists: np.ndarray
+    touched: np.ndarray
+    heap: np.ndarray
+    slots: np.ndarray
+    laws: np.ndarray
+    buffers: np.ndarray
+    random: np.ndarray
+    passages: np.ndarray
+    snapshots: np.ndarray
+
+
+@merged_kernel
+def draw(w: World, number: int) -> float:
+    law = w.laws[number]
+    if law.buffer == NONE:
+        return law.mean * exponential(w.random, 0)
+    law.used += 1
+    if law.used + w.counters[0].margin > w.buffers.shape[1]:
+        w.counters[0].paused = 1
+    return w.buffers[law.buffer, law.used - 1]
+
+
+@merged_kernel
+def new_job(w: World, kind: int, parent: int) -> int:
+    counters = w.counters[0]
+    j = counters.free
+    job = w.jobs[j]
+    counters.free, counters.spare = job.next, counters.spare - 1
+    if counters.spare < counters.margin:
+        counters.paused = 1
+    job.kind, job.parent, job.status, job.tries = kind, parent, GONE, 0
+    job.station = job.at = job.passage = job.child = NONE
+    return j
+
+
+@merged_kernel
+def release(w: World, j: int) -> None:
+    counters = w.counters[0]
+    w.jobs[j].next, counters.free, counters.spare = counters.free, j, counters.spare + 1
+
+
+@merged_kernel
+def insert(w: World, station: int, which: int, j: int, after: int) -> None:
+    """Puts a job into one of a station's lists, behind the job `after` or else at the front."""
+    jobs, lists = w.jobs, w.lists
+    following = lists[station, which, 0] if after == NONE else jobs[after].next
+    jobs[j].previous, jobs[j].next = after, following
+    if after == NONE:
+        lists[station, which, 0] = j
+    else:
+        jobs[after].next = j
+    if following == NONE:
+        lists[station, which, 1] = j
+    else:
+        jobs[following].previous = j
+
+
+@merged_kernel
+def remove(w: World, station: int, which: int, j: int) -> None:
+    before, following = w.jobs[j].previous, w.jobs[j].next
+    if before == NONE:
+        w.lists[station, which, 0] = following
+    else:
+        w.jobs[before].next = following
+    if following == NONE:
+        w.lists[station, which, 1] = before
+    else:
+        w.jobs[following].previous = before
+
+
+@merged_kernel
+def touch(w: World, station: int) -> None:
+    """Notes that a station may have someone to admit or to serve, once the event is over."""
+    if not w.stations[station].touched:
+        counters = w.counters[0]
+        w.stations[station].touched, w.touched[counters.touched] = 1, station
+        counters.touched += 1
+
+
+@merged_kernel
+def _is_before(time: float, number: int, other: Numba) -> bool:
+    return (time < other.time) | ((time == other.time) & (number < other.number))
+
+
+@inner_kernel
+def _sift(heap: np.ndarray, slots: np.ndarray, size: int, at: int, time: float, number: int) -> None:
+    """Fills the hole at `at` in a binary heap whose root is entry 1. `slots` has the place of each timer."""
+    hole = np.uint64(at)
+    while True:
+        other = hole >> np.uint64(1)
+        if not _is_before(time, number, heap[other]):
+            other = hole + hole
+            if other > size:
+                break
+            later = other + np.uint64(other < size)
+            other += np.uint64(_is_before(heap[later].time, heap[later].number, heap[other]))
+            if _is_before(time, number, heap[other]):
+                break
+        moved = heap[other].number
+        heap[hole].time, heap[hole].number = heap[other].time, moved
+        slots[np.uint32(moved & (2**INDEX_BITS - 1)), np.uint32(moved >> INDEX_BITS)], hole = hole, other
+    heap[hole].time, heap[hole].number = time, number
+    slots[np.uint32(number & (2**INDEX_BITS - 1)), np.uint32(number >> INDEX_BITS)] = hole
+
+
+@merged_kernel
+def set_timer(w: World, kind: int, index: int, delay: float) -> None:
+    counters, at = w.counters[0], w.slots[index, kind]
+    if not at:
+        at = counters.timers = counters.timers + 1
+    _sift(w.heap, w.slots, counters.timers, at, counters.now + delay, kind << INDEX_BITS | index)
+
+
+@merged_kernel
+def clear_timer(w: World, kind: int, index: int) -> float:
+    """Stops a timer if it runs, and returns the time that it had left."""
+    counters, at = w.counters[0], w.slots[index, kind]
+    if not at:
+        return 0.0
+    left, last = w.heap[at].time - counters.now, w.heap[counters.timers]
+    w.slots[index, kind], counters.timers = 0, counters.timers - 1
+    if at <= counters.timers:
+        _sift(w.heap, w.slots, counters.timers, at, last.time, last.number)
+    return left

@@ -1,0 +1,127 @@
+"""The search for a network's states. Every rank finds them all, in the same order."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hydra_passage.core import progress
+from hydra_passage.core.errors import TooLarge
+from hydra_passage.queueing.general import GeneralNetwork
+from hydra_passage.statespace.networks import expansion, state
+from hydra_passage.statespace.networks.expansion import EXPANDED, FOLLOWED, WRITTEN, Output, States
+from hydra_passage.statespace.networks.rules import margin_of, work_for
+
+# The columns of the outcomes and of the cut come first in a matrix of moves, and those of the states after them.
+OUTCOMES = -state.CUT
+_STATES_A_CALL = 1 << 12
+# What a state may cost on average, before the search counts as too large for that reason.
+_ENTRIES_A_STATE, _KEY_BYTES_A_STATE, _OUTCOMES_A_STATE = 24, 160, 150
+
+
+def _longer(array: np.ndarray, length: int) -> np.ndarray:
+    longer = np.zeros(max(length, len(array)), array.dtype)
+    longer[: len(array)] = array
+    return longer
+
+
+class StateSet:
+    def __init__(self, key: bytes = b"") -> None:
+        """It begins with the one state of that key, if any."""
+        starts, size = np.array([0, len(key), 0, 0]), np.array([bool(key)], np.int64)
+        self.arrays = States(np.frombuffer(key, np.uint8).copy(), starts, np.zeros(0, np.int32), size)
+        self.grow()
+
+    def __len__(self) -> int:
+        return int(self.arrays.size[0])
+
+    def key(self, number: int) -> bytes:
+        return self.arrays.keys[self.arrays.starts[number] : self.arrays.starts[number + 1]].tobytes()
+
+    def grow(self) -> None:
+        keys, starts, slots, size = self.arrays
+        if len(slots) and len(self) + 2 < len(starts):
+            self.arrays = States(_longer(keys, 2 * len(keys) + (1 << 16)), starts, slots, size)
+        else:
+            self.arrays = States(keys, _longer(starts, 2 * len(starts)), np.zeros(4 * len(starts), np.int32), size)
+            expansion.fill_slots(self.arrays)
+
+
+class Search:
+    """The states of a network under one cut, and one level of fits. It gives up beyond `most_states`."""
+
+    def __init__(self, network: GeneralNetwork, level: int, limit: int | None, whole: bool, most_states: int) -> None:
+        self.network, self.most_states = network, min(most_states, 2**31 - 16)
+        self._work, self._margin = work_for(network, level, limit, whole), margin_of(network)
+        self._first_phases = self._work.head[: len(self._work.streams)].tolist()
+
+    def initial(self) -> StateSet:
+        """One state with no open customer, and with each closed one at its home."""
+        work = self._work
+        turns = [0] * int(np.sum(work.nodes["cycles"] & work.nodes["is_group"]))
+        key = bytearray()
+        for number in (0, *self._first_phases, *turns):
+            while number > 127:
+                key.append(number & 127 | 128)
+                number >>= 7
+            key.append(number)
+        states, last = StateSet(bytes(key)), 0
+        out = Output(np.zeros(self.network.closed_customers + 3, np.int64), *self._no_entries())
+        for kind, customers in enumerate(self.network.classes):
+            for _ in range(customers.customers):
+                work.scratch["placing"], out.marks[EXPANDED], out.ends[last] = kind, last, 0
+                out = self._expanded(state.PLACEMENT, states, last + 1, states, out)
+                last = int(out.columns[0])
+        return StateSet(states.key(last))
+
+    def moves(self, states: StateSet) -> csr_array:
+        """Adds all the states that these lead to, and gives the rates. Self-loops are among them."""
+        return self._matrix(state.MOVES, states, states)
+
+    def taggings(self, states: StateSet, tagged: StateSet) -> csr_array:
+        """The rate at which a passage starts from each state, by the outcome or the `tagged` state that it starts in."""
+        return self._matrix(state.TAGGINGS, states, tagged)
+
+    def tallies(self, states: StateSet, task: int) -> csr_array:
+        """The FLOWS or the CONTENTS of each state, with a column for each node from 0, class and tally."""
+        return self._matrix(task, states, None)
+
+    @staticmethod
+    def _no_entries() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return np.zeros(0, np.int32), np.zeros(0), np.zeros(3, np.int64)
+
+    def _matrix(self, task: int, states: StateSet, found: StateSet | None) -> csr_array:
+        out, into = Output(np.zeros(2, np.int64), *self._no_entries()), StateSet() if found is None else found
+        with progress.step("generate", "states"):
+            while (done := int(out.marks[EXPANDED])) < len(states):
+                out = self._expanded(task, states, done + min(done + 16, _STATES_A_CALL), into, out)
+                progress.report(done, None if found is states else len(states))
+        entries, columns = out.marks[WRITTEN], out.columns[: out.marks[WRITTEN]]
+        width = self._work.visits.size * state.TALLIES if found is None else OUTCOMES + len(found)
+        if found is not None:
+            columns = np.where(columns < 0, ~columns, columns + OUTCOMES)
+        matrix = csr_array((out.values[:entries], columns, out.ends[: len(states) + 1]), shape=(len(states), width))
+        matrix.sum_duplicates()
+        return matrix
+
+    def _expanded(self, task: int, states: StateSet, last: int, found: StateSet, out: Output) -> Output:
+        self._work.scratch["task"] = task
+        while True:
+            work = self._work
+            lists = np.empty((5, len(work.rows) + len(work.owners) + 1), np.int64)
+            status = expansion.expand(work, lists, states.arrays, last, found.arrays, out, self._margin)
+            sizes = found.arrays.starts[len(found)], out.marks[WRITTEN], out.marks[FOLLOWED]
+            allowed = np.array([_KEY_BYTES_A_STATE, _ENTRIES_A_STATE, _OUTCOMES_A_STATE]) * max(self.most_states, 10**5)
+            if len(found) > self.most_states or np.any(sizes > allowed):
+                reached = "has more than" if len(found) > self.most_states else "takes more room or work than"
+                raise TooLarge(f"the chain {reached} {self.most_states:,} states")
+            if status == expansion.FINISHED:
+                return out
+            if status == expansion.NEEDS_ROWS:
+                self._work = work._replace(rows=np.zeros((2 * len(work.rows), work.rows.shape[1]), np.int64))
+            elif status == expansion.NEEDS_STATES:
+                found.grow()
+            else:
+                room = 3 * int(out.marks[WRITTEN]) // 2 + 4 * len(work.rows)
+                ends = _longer(out.ends, 2 * int(out.marks[EXPANDED]) + 16)
+                out = Output(ends, _longer(out.columns, room), _longer(out.values, room), out.marks)
