@@ -307,3 +307,32 @@ def test_all_ranks_choose_alike():
     covers(solved(CONFIGS / "hedge.mod", "simulation", samples=20_000), hedged(T))
     row = hp.transient(CONFIGS / "hedge.mod", "done", times=[3.0], tolerance=0.01)["measures"][0]
     assert abs(row["mean"][0] - hedged(3.0)) <= row["error_bound"]
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(120)
+def test_the_bound_covers_an_atom_that_is_small_or_early(tmp_path):
+    late = hp.passage(race(tmp_path, rate(1.0), delay("det(5)")), target="x")
+    assert 1 - late.cdf(5.0) <= late.error_bound < 0.005
+    model = timed(
+        tmp_path,
+        "x, y",
+        ("hit", "!y", "y = 1", "\\weight{1}"),
+        ("miss", "!y", "y = 2", "\\weight{199}"),
+        ("quick", "y == 1 && !x", "x = 1", delay("det(0.01)")),
+        ("slow", "y == 2 && !x", "x = 1", rate(1.0)),
+    )
+    covers(hp.passage(model, target="x"), 0.995 * (1 - np.exp(-T)) + 0.005 * (T >= 0.01), 0.004)
+
+
+def test_a_long_passage_under_two_clocks_is_simulated(tmp_path):
+    model = timed(
+        tmp_path,
+        "a, b, x",
+        ("one", "!x", "a = !a", delay("det(1)")),
+        ("two", "!x", "b = !b", delay("det(1)")),
+        ("end", "!x", "x = 1", rate("a == b ? 0.02 : 0")),
+    )
+    result = hp.passage(model, target="x", max_states=2000, samples=5000, confidence=0.9999)
+    assert result.method == "simulation"
+    mean_is(result, 50)

@@ -23,6 +23,8 @@ from hydra_passage.studies.phases import SAFETY, WORST_KEPT, Unmet, climb, dista
 
 # The modelled seconds to generate and pose one transition, and for one entry and one hop of uniformization.
 _A_TRANSITION, _AN_ENTRY, _A_HOP = 1.5e-6, 6e-10, 5e-8
+# The points of an inversion, and the seconds that elimination takes for each entry at each, beside its fill.
+_POINTS, _AN_ENTRY_A_POINT = 1000, 8e-8
 # A chain is stiff if it needs more hops than these, to each row and in all, to reach so many times its mean.
 _STIFF, _FEW_HOPS, _MEANS, _MOST_ROWS_TO_ELIMINATE = 100, 1e6, 14, 200_000
 _MOST_TIMES, _NEGLIGIBLE = 2000, 1e-6
@@ -153,10 +155,11 @@ def _cost(law: PassageTime, level: int) -> tuple[float, float]:
     hops = 2 * (report.uniformization_rate or 0.0) * horizon_of(law)
     seconds = hops * (_A_HOP + _AN_ENTRY * (entries + rows))
     task = law._task if isinstance(law, Solved) else None
-    if task is not None and task.setting.method == "elimination":
-        seconds = solver("elimination").cost(task, math.inf)
-    elif task is not None and task.automatic and law.method != "uniformization":
-        seconds = min(seconds, solver("elimination").cost(task, math.inf))
+    if task is not None and law.method != "uniformization" and task.setting.method in ("auto", "elimination"):
+        # The sharper the phases make a jump, the more points its inversion needs.
+        points = _POINTS * 2 ** max(level - 3, 0)
+        eliminating = solver("elimination").cost(task, math.inf) + points * _AN_ENTRY_A_POINT * (entries + rows)
+        seconds = eliminating if eliminating < math.inf else seconds
     return states, seconds + _A_TRANSITION * (report.transitions or states)
 
 
@@ -194,4 +197,7 @@ def greatest_difference(first: PassageTime, second: PassageTime, width: float, c
             break
         order = np.argsort(t := np.append(t, more))
         t, values = t[order], np.hstack([values, at(more)])[:, order]
+    peak = int(abs(values[0] - values[1]).argmax())
+    near = np.linspace(t[max(peak - 1, min(peak, 1))], t[min(peak + 1, len(t) - 1)], 17)
+    values = np.hstack([values, at(near)])
     return max(gap, float(abs(values[0] - values[1]).max()))

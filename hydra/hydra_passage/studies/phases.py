@@ -31,6 +31,8 @@ WORST_KEPT = 0.01
 _SHARE = 0.98
 # The modelled seconds and the states that one level may take: by default, and to meet a tolerance.
 _SECONDS, _SECONDS_ON_REQUEST, _STATES_ON_REQUEST = 2.5, 600.0, 5e7
+# A tolerance that would take more seconds than this is refused sooner.
+_HOPELESS = 1e6
 # The first level gives no estimate, so the second is worth this much more than any other.
 _SECOND_LEVEL = 4.0
 # Only a fixed delay gains phases beyond the second level here, at which fitting any other law takes some seconds.
@@ -122,18 +124,26 @@ def _reason_to_stop(levels: Sequence[Level[None]], laws: Sequence[Distribution],
     growth = max(last.states / before.states, 1.0) if last is not before else 4.0
     slowing = max(last.seconds / before.seconds, growth) if last is not before else 16.0
     slow_fits = len({law for law in laws if not is_fixed(law)}) * (last.number + 1 == _LAST_FITTED_LEVEL)
-    if last.seconds * slowing + slow_fits * _SECONDS_A_FIT <= _SECONDS * (_SECOND_LEVEL if last is before else 1):
-        return None
-    steps = 1
-    if tolerance is not None and last.error < math.inf:
-        gain = min(before.error / last.error, 8.0) if before.error < math.inf else 4.0
-        if gain < 1.2 and len(levels) > 3:
-            return "more phases hardly lower it, as happens where the passage has an atom"
-        steps = min(math.ceil(math.log(last.error / tolerance / _SHARE) / math.log(max(gain, 2.0))), 40)
+    following = last.seconds * slowing + slow_fits * _SECONDS_A_FIT
+    affordable = following <= _SECONDS * (_SECOND_LEVEL if last is before else 1)
+    if tolerance is None or last is before:
+        allowed = affordable or (tolerance is not None and following <= _SECONDS_ON_REQUEST)
+        return None if allowed else f"the next level would take {_size(last.states * growth, following)}"
+    gain = min(before.error / last.error, 8.0) if before.error < math.inf else 4.0
+    steps = min(math.ceil(math.log(last.error / tolerance / _SHARE) / math.log(max(gain, 1.9))), 40)
     states, seconds = last.states * growth**steps, last.seconds * slowing**steps
-    if tolerance is not None and seconds <= _SECONDS_ON_REQUEST and states <= _STATES_ON_REQUEST:
+    # The early levels may not show how fast the error falls, so what costs little is tried whatever they say.
+    if affordable and (seconds <= _HOPELESS or following <= _SECONDS / 5):
         return None
-    return f"{'it' if tolerance else 'the next level'} would take about {states:.2g} states and {_duration(seconds)}"
+    if gain < 1.2 and len(levels) > 3:
+        return "more phases hardly lower it, as happens where the answer has a jump"
+    if seconds <= _SECONDS_ON_REQUEST and states <= _STATES_ON_REQUEST:
+        return None
+    return f"it would take {_size(states, seconds)}"
+
+
+def _size(states: float, seconds: float) -> str:
+    return f"about {states:.2g} states and {_duration(seconds)}"
 
 
 def _duration(seconds: float) -> str:

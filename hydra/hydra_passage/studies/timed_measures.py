@@ -86,7 +86,7 @@ def _refined(
     if timers.drifts(best.number, horizon):
         log.warning("a fixed delay repeats so often by time %g that its phases lose the beat; see the bound", horizon)
     elif best.error > WORST_KEPT and tolerance is None:
-        log.warning("%s phases leave an error of about %.2g, as they do near a jump", f"{best.phases:,}", best.error)
+        log.warning("%s phases leave an error of about %.2g; see the bounds", f"{best.phases:,}", best.error)
     report = Report(phases=best.phases, fit_error=best.error, error_kind="estimated") | run.report()
     return best.answer.record | report.as_json(), found[best.number]
 

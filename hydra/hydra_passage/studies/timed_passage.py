@@ -20,6 +20,7 @@ from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
 from hydra_passage.store.stored_chain import StoredChain
 from hydra_passage.studies.fitted_passage import Fitted, chain_tolerance, for_phases, horizon_of, refined
+from hydra_passage.studies.phases import each_warning_once
 
 
 class OnChain(Protocol):
@@ -104,7 +105,8 @@ def _in_levels(
     def doubt(law: PassageTime, level: int) -> float:
         return float(timers.drifts(level, horizon_of(law), passage=True))
 
-    result = refined(solve, timers.laws, wanted, simulate, doubt)
+    with each_warning_once():
+        result = refined(solve, timers.laws, wanted, simulate, doubt)
     if result.method == "simulation":
         return result, None
     result.report |= run.report() | Report(settings=(result.report.settings or {}) | {"tolerance": float(tolerance)})

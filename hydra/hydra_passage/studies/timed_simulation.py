@@ -93,7 +93,8 @@ def timed_simulation(
         # The skeleton tells only which states lead to no target, so it needs no steady state.
         plain = question if starts is None or question.start is not None else replace(question, weighting="uniform")
         sampler = Sampler(run, written, skeleton(timers.model), plain, timers.model)
-        return sampler.draw(samples, seed, max_steps, starts), sampler.report | Report(settings=question.settings())
+        times = sampler.draw(samples, seed, max_steps, starts)
+        return times, Report(weighting=sampler.report.weighting, settings=question.settings())
 
     with each_warning_once():
         if not timers.weighs:
