@@ -57,6 +57,6 @@ $(STAMPS)/solver: pyproject.toml | $(BIN)/pip
 	@mkdir -p $(STAMPS) && touch $@
 
 $(STAMPS)/extras: $(STAMPS)/solver
-	@echo "Installing the test and docs tools, Mt-KaHyPar and Storm into .venv"
+	@echo "Installing the test and docs tools, Mt-KaHyPar, Storm and Ciw into .venv"
 	$(PIP_INSTALL) --editable '.[mpich,dev,docs,hypergraph,peers]'
 	@touch $@

@@ -11,6 +11,7 @@ import subprocess
 import sys
 from dataclasses import asdict
 
+import networks
 import peers
 import tree
 from harness import HEADING, ROOT
@@ -24,6 +25,7 @@ SUITES = {
     "steady": peers.steady,
     "sizes": tree.sizes,
     "partitions": tree.partitions,
+    "networks": networks.simulation,
 }
 # Scripts that print tables of their own.
 SCRIPTS = ("closed_forms", "languages", "semimarkov", "product_forms", "projection")
