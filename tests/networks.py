@@ -1,30 +1,26 @@
 """General networks for the tests: from their text, and at random."""
 
-import json
 import logging
 
 import numpy as np
 from hydra_passage.core.errors import InputError
-from hydra_passage.languages.toml import parse
-from hydra_passage.model.model import Origin
+from queueing import read, written
 
 
 def network(text):
-    return parse(Origin("net.toml", "toml", f'kind = "network"\n{text}')).validated()
-
-
-def inline(value):
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {inline(item)}" for key, item in value.items()) + " }"
-    return f"[{', '.join(map(inline, value))}]" if isinstance(value, list) else json.dumps(value)
+    return read(f'kind = "network"\n{text}')
 
 
 def text_of(keys):
     """A network's keys as TOML, with a line for each node or class."""
-    plain = [f"{key} = {inline(value)}" for key, value in keys.items() if key in ("customers", "timeout")]
+    plain = [f"{key} = {written(value)}" for key, value in keys.items() if key in ("customers", "timeout")]
     for table in (name for name in ("classes", "nodes", "passage") if name in keys):
-        plain += [f"[{table}]", *(f"{key} = {inline(value)}" for key, value in keys[table].items())]
+        plain += [f"[{table}]", *(f"{key} = {written(value)}" for key, value in keys[table].items())]
     return "\n".join(plain)
+
+
+def general(**keys):
+    return network(text_of(keys))
 
 
 class Dice:

@@ -13,7 +13,6 @@ from hydra_passage.analytic import NoClosedForm
 from hydra_passage.analytic.partial_fractions import PartialFractions
 from hydra_passage.analytic.path import PathTime
 from hydra_passage.queueing.network import Node, log_buzen, log_convolve
-from hydra_passage.simulation.queues import simulate_queue
 from hydra_passage.studies.networks import network_means
 from queueing import assert_same_law, by_chain, law, network, node, random_tree
 from scipy import special, stats
@@ -103,7 +102,8 @@ def test_the_last_node_may_have_several_servers(customers, last):
 )
 def test_the_last_node_may_have_general_service(service):
     described = network({"a": node(3.0, {"b": 0.8}, arrivals=1.5), "b": {"service": service}})
-    formula, observed, times = hp.exact(described), simulate_queue(described.system, 300_000), [0.3, 0.5, 1, 2, 4]
+    formula, times = hp.exact(described), [0.3, 0.5, 1, 2, 4]
+    observed = hp.passage(described, method="simulation", samples=600_000, confidence=0.999)
     assert abs(formula.cdf(times) - observed.cdf(times)).max() < observed.error_bound < 0.02
     assert formula.mean() == pytest.approx(network_means(described.system, ["a + b"])[0]["mean"] / 1.5)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
@@ -88,7 +87,6 @@ def generate(
             way_out = f"give each as {{ mean, cv }} or as {command('fit')} prints it"
             raise run.team.failing(InputError(f"{cause}; {way_out}", Place(written.origin.name)))
         written = tagged_source(run, written, 0, tolerance, most_states(run, network, asked=True))
-        question = asked = replace(asked, source="init", weighting=None)
     compiled = compile_for_file(run, written, asked, tolerance / 2)
     with run.team.together():
         if compiled.time is not Time.CONTINUOUS:

@@ -45,7 +45,7 @@ def info(
             written = tagged_source(run, written, 0, 1e-10, most_states(run, network, asked=False))
         except TooLarge as reason:
             log.warning("%s, so it is not generated", reason.message)
-            predicted = Report(predicted_states=Forecast(network, 0, 1e-10 / 4, tagged=True).states)
+            predicted = Report(predicted_states=Forecast.of_the_passage(network, 0, 1e-10 / 4).states)
             return (predicted | written.origin.report() | run.report()).as_json()
     with run.team.together():
         question, compiled = Question(source, target).over(written), written.model

@@ -17,6 +17,7 @@ from hydra_passage.api.arguments import (
     times_for,
 )
 from hydra_passage.api.loading import File, loaded
+from hydra_passage.core.progress import log
 from hydra_passage.languages.source import Source
 from hydra_passage.model.probes import Actions
 from hydra_passage.output.records import Record
@@ -26,12 +27,13 @@ from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.question import Question, States
 from hydra_passage.problems.run import Run, RunOptions
 from hydra_passage.problems.truncation import Default, compile_passage, cut_tolerance, method_tolerance
+from hydra_passage.queueing.truncation import NoChain
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
 from hydra_passage.solvers.solve import solve_passage
 from hydra_passage.solvers.task import check_method
 from hydra_passage.store.stored_chain import StoredChain
-from hydra_passage.studies.network_passage import NetworkPassage, follows_a_customer
+from hydra_passage.studies.network_passage import NetworkPassage, follows_a_customer, unstored
 
 _TOLERANCE = Default(1e-10)
 
@@ -107,10 +109,16 @@ def passage(
         from hydra_passage.studies.timed_passage import timed_passage  # It needs scipy.
 
         return timed_passage(run, written, asked, tolerance, chain, simulation if method == "auto" else None)
-    if follows_a_customer(written, asked) and not isinstance(written, StoredChain):
+    if follows_a_customer(written, asked) and (network := unstored(written, tolerance)):
         others = (simulation, formula) if method == "auto" else ()
-        return NetworkPassage(run, written, asked, tolerance, chain, *others).answer()
-    return chain(run, written, asked, tolerance)
+        return NetworkPassage(run, network, asked, tolerance, chain, *others).answer()
+    try:
+        return chain(run, written, asked, tolerance)
+    except NoChain as reason:
+        if method != "auto" or written.system is None or asked != Question():
+            raise
+        log.info("%s, so its closed form answers", reason.message.split("; ")[0])
+        return formula()
 
 
 def on_chain(

@@ -36,6 +36,7 @@ def steady(
     method: str = "auto",
     samples: int | None = None,
     seed: int = 0,
+    confidence: float = 0.95,
     **options: Unpack[RunOptions],
 ) -> Record:
     """The long-run mean of each measure, from the initial state. The keys are those of the command's JSON.
@@ -51,7 +52,7 @@ def steady(
     run = Run(**options)
     with run.team.together():
         written, simulates = loaded(model), keyword(method, ("auto", "simulation"), "method") == "simulation"
-        check_sampling(1 if samples is None else samples, seed, 0.95)
+        check_sampling(1 if samples is None else samples, seed, confidence)
         only_means = not (estimators or distribution or lump or solver)
         if simulates and not (written.network and only_means):
             raise InputError(f"{option('method', method)} gives only the means of a queueing network, with no solver")
@@ -59,7 +60,7 @@ def steady(
         from hydra_passage.studies.network_measures import NetworkMeasures, Simulator  # They have their own kernels.
 
         wanted = NetworkMeasures.named(run, written.network, texts_of(measures, "a measure"))
-        simulator = Simulator(written.network, run.team, run.threads, seed)
+        simulator = Simulator(written.network, run.team, run.threads, seed, confidence)
         return wanted.simulated(simulator, samples) if simulates else wanted.answer(simulator, samples)
     solve = partial(_steady, estimators=estimators, solver=solver, distribution=distribution, lump=lump)
     if written.has_timers:

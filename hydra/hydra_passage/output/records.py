@@ -16,6 +16,7 @@ from hydra_passage.core.text import read_text
 FORMAT = 1
 CURVES = ("pdf", "cdf", "sf")
 QUANTILES = (0.5, 0.9, 0.95, 0.99)
+_LONGEST_SETTING = 400
 ESTIMATORS = ("mean", "variance", "stddev", "accumulated")
 # A JSON value and a JSON object. What they hold is known only from their keys.
 Json: TypeAlias = Any
@@ -114,7 +115,9 @@ def check_shape(record: Record, place: Place | None) -> None:
 
 
 def settings_text(constants: Mapping[str, object]) -> str:
-    return ", ".join(f"{name}={value}" for name, value in constants.items())
+    """A value may be a whole array of samples, of which the start is enough."""
+    texts = (f"{name}={value}" for name, value in constants.items())
+    return ", ".join(text if len(text) <= _LONGEST_SETTING else text[: _LONGEST_SETTING - 3] + "..." for text in texts)
 
 
 def case_prefix(record: Record) -> str:

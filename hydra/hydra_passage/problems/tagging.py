@@ -44,18 +44,18 @@ class Tagged(Source):
     def built(self, run: Run) -> Tagged:
         """The same source, with its model made by all the ranks of a run."""
         assert self.written.network is not None
-        forecast = Forecast(self.written.network, self.level, self.tolerance, tagged=True)
-        model = _model(run, forecast, self.most_states)
-        assert model.cut is not None
-        if model.cut.lost.size > self.tolerance and model.cut.truncation:
+        forecast = Forecast.of_the_passage(self.written.network, self.level, self.tolerance)
+        model, turned_away = _model(run, forecast, self.most_states)
+        if turned_away > self.tolerance:
             # A long passage meets the cut more often than the long run does.
-            tighter = self.tolerance**2 / model.cut.lost.size / 8
-            model = _model(run, replace(forecast, tolerance=tighter), self.most_states)
+            tighter = replace(forecast, tolerance=self.tolerance**2 / turned_away / 100)
+            model = _model(run, tighter, self.most_states)[0]
         vars(self)["model"] = model
         return self
 
 
-def _model(run: Run, forecast: Forecast, most_states: int) -> Model:
+def _model(run: Run, forecast: Forecast, most_states: int) -> tuple[Model, float]:
+    """The model, and the mean number that its cut turns away during a passage, where no proof covers those."""
     network, found = forecast.network, equilibrium(run, forecast, most_states)
     with run.timed("generate"), run.team.together():
         tagged = StateSet()
@@ -90,7 +90,7 @@ def _model(run: Run, forecast: Forecast, most_states: int) -> Model:
     values[:, 0], values[-2:, 1] = np.arange(len(start)), (outcomes.ENDED, outcomes.LOST)
     cut = Cut(found.limit or 0, lost, tolerance=forecast.tolerance, atom=atom, losses=losses or None)
     listing = Listing(values, rates, start=start / start.sum())
-    return outcomes.tagged_model(network, variables_of(outcomes.NAMES, values), cut, listing)
+    return outcomes.tagged_model(network, variables_of(outcomes.NAMES, values), cut, listing), met[_CUT] * is_unproven
 
 
 def _time_spent(run: Run, rates: csr_array, start: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ The model's skeleton has its states with no phases, and tells what the question 
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -45,8 +44,7 @@ def as_written(source: Source) -> Source:
 @contextmanager
 def apart(run: Run, level: int) -> Iterator[Run]:
     """The run for one level of phases. It has a checkpoint folder of its own, and its time counts in `run`."""
-    own = copy.copy(run)
-    own._subfolder = f"phases-{level}"
+    own = run.apart(f"phases-{level}")
     try:
         yield own
     finally:

@@ -97,7 +97,7 @@ def _cut_for_passage(run: Run, source: Source, model: Model, cut: Cut, question:
     ):
         return with_cut(run, source, model, stored.lost)
     if _is_own(question, cut):
-        if stored is None or cut.lost.size <= tolerance:
+        if stored is None or cut.lost.size <= tolerance or not model.transitions:
             return with_cut(run, source, model)
         with run.team.together():
             model = source.truncated(tolerance)

@@ -53,7 +53,8 @@ def start_of(
         if question.is_distribution:
             return Start.of(Solution(question.distribution(chain), "none"), "given", count)
         if question.starts_initially(chain.model):
-            question.remark_on_no_source()
+            if chain.model.cut is None or chain.model.cut.edge is not None:
+                question.remark_on_no_source()
             return Start.of(Solution(chain.initial(), "none"), weighting if count == 1 else "initial", count)
         if weigh is not None:
             return Start.of(weigh(sources, question.weighting), weighting, count)

@@ -42,7 +42,7 @@ class Fork:
 
 @dataclass(frozen=True)
 class GeneralNode:
-    """A group of `members`, or else `copies` stations, each a queue with its servers. `visits` has one entry a class."""
+    """A group of `members`, or else `copies` stations, each with a queue. `visits` has an entry for each class."""
 
     name: str
     visits: tuple[Visit, ...]
@@ -92,7 +92,7 @@ class Span:
     from_outside: bool = False
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class GeneralNetwork:
     """`spans` has the passage of each class that is tagged. With `queueing`, it ends when service first starts."""
 
@@ -245,3 +245,8 @@ class GeneralNetwork:
         assert span is not None
         customers = self.closed_customers or None
         return Network(self.origin, tuple(nodes), customers, span.start, span.end, self.path, self.place)
+
+    @property
+    def is_jackson(self) -> bool:
+        """Whether it is plain and every time is exponential, so that its chain has a product form."""
+        return self.plain is not None and not any(node.service for node in self.plain.nodes)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+from hydra_passage.distributions.families import Gamma
 from hydra_passage.queueing.general import GeneralNetwork
 
 
@@ -36,6 +37,30 @@ class Relevance:
         is_member = any(index in other.members for other in network.nodes)
         return not (is_member or node.visits[kind].routing or customers.timeout or network.can_lose(kind, index))
 
+    def alias(self, kind: int, index: int) -> int:
+        """The first class that an untagged customer cannot be told from, once it has arrived at this node."""
+        network = self.network
+        later = network.reachable(kind, network.onward(kind, index))
+
+        def is_anonymous(each: int) -> bool:
+            customers, span = network.classes[each], network.spans[each]
+            may_be_tagged = span is not None and not span.from_outside and span.start in later
+            return index in network.routed[each] and not (customers.customers or customers.timeout or may_be_tagged)
+
+        def treatment(each: int) -> list[object]:
+            nodes = [network.nodes[k] for k in sorted(network.within(later | {index}))]
+            rank = network.classes[each].priority
+            return [(replace(node.visits[each], arrivals=None), rank * node.has_priorities) for node in nodes]
+
+        alike = (other for other in range(kind) if is_anonymous(other) and treatment(other) == treatment(kind))
+        return next(alike, kind) if is_anonymous(kind) else kind
+
+    def distinct_users(self, index: int) -> list[int]:
+        """The classes that the untagged customers at a node may have, once each has taken its alias."""
+        network = self.network
+        visits = [(kind, top) for kind in network.users[index] for top in network.routed[kind]]
+        return sorted({self.alias(kind, top) for kind, top in visits if index in network.within([top])})
+
     @cached_property
     def _joined(self) -> list[set[int]]:
         """The nodes of each fork whose tasks depend on one another."""
@@ -45,6 +70,10 @@ class Relevance:
             for index, node in enumerate(network.nodes)
             if node.fork and not all(self.is_unjoined(kind, index) for kind in network.users[index])
         ]
+
+    @property
+    def joined_nodes(self) -> set[int]:
+        return set().union(*self._joined)
 
     @cached_property
     def _feeders(self) -> list[set[int]]:
@@ -96,6 +125,22 @@ class Relevance:
         seen = self.network.within(start for _, start in starts)
         return self.upstream(seen.union(*(self.view(kind, start).nodes for kind, start in starts)))
 
+    def of_one_copy(self) -> GeneralNetwork:
+        """The network with one copy of its only node that matters, if random dispatch makes the copies independent."""
+        network, (index, *others) = self.network, self.before_tagging()
+        node, streams = (
+            network.nodes[index],
+            [visit.arrivals for visit in network.nodes[index].visits if visit.arrivals],
+        )
+        is_split = node.copies > 1 and node.dispatch == "random" and all(law.exponential_rate() for law in streams)
+        if others or self._feeders[index] or not is_split or len(self._above(index)) > 1:
+            return network
+        visits = (
+            replace(v, arrivals=v.arrivals and Gamma(1.0, 1 / v.arrivals.mean() / node.copies)) for v in node.visits
+        )
+        one = replace(node, copies=1, visits=tuple(visits))
+        return replace(network, nodes=(*network.nodes[:index], one, *network.nodes[index + 1 :]))
+
     def _is_contended(self, index: int) -> bool:
         """Whether others can delay a customer at this node, or turn it away."""
         nodes = self.network.nodes
@@ -122,7 +167,7 @@ class Relevance:
         later, own = set(filter(self._is_contended, future)), network.within([at])
         nodes = self.upstream(network.within(later | set(filter(self._is_contended, [at]))))
         stations = [network.nodes[index] for index in network.serving(later | {at})]
-        tied = set().union(*self._joined) | {k for k, blockers in enumerate(self._blockers) if blockers}
+        tied = self.joined_nodes | {k for k, blockers in enumerate(self._blockers) if blockers}
         if at in future or tied & network.within(later | {at}) or any(node.discipline == "ps" for node in stations):
             return View(nodes, set())
         if not any(self._outranked(kind, index) for index in network.serving(later | {at})):

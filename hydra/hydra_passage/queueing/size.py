@@ -1,4 +1,4 @@
-"""Predicts the cut and the size of a network's chain, with no search. The size may be off by a factor of ten or more."""
+"""Predicts the cut and the size of a network's chain, with no search. The size is often several times too high."""
 
 from __future__ import annotations
 
@@ -109,17 +109,20 @@ def _queues(network: GeneralNetwork) -> dict[int, Queue]:
 
 
 def likely_cut(network: GeneralNetwork, kept: Collection[int], tolerance: float) -> float:
-    """The load that a chain of the nodes `kept` should hold to lose about the tolerance. An overload makes it infinite."""
+    """The load that the nodes `kept` should hold to lose about the tolerance. An overload makes it infinite."""
     queues = {index: queue for index, queue in _queues(network).items() if index in kept}
     if any(queue.is_overloaded for queue in queues.values()):
         return math.inf
     means, excesses = 0.0, [4.0]
     for index, queue in queues.items():
-        mean, high = queue.extent(max(tolerance, 1e-250) / 300)
+        # What a cut loses is its probability times about the square of its level.
+        high = queue.extent(max(tolerance, 1e-250))[1]
+        mean, high = queue.extent(max(tolerance, 1e-250) / (100 + high**2 / 10))
         means += mean * network.nodes[index].copies
         excesses += [high - mean] * network.nodes[index].copies
-    # The excesses of light tails add as squares, and those of geometric ones much less.
-    return math.ceil(means + max(excesses) * float(np.sum((np.array(excesses) / max(excesses)) ** 2)) ** 0.2) + 2
+    # The excesses of light tails add as squares, and those of geometric ones much less, unless a fork moves them together.
+    power = 0.6 if any(network.nodes[index].fork for index in kept) else 0.2
+    return math.ceil(means + max(excesses) * float(np.sum((np.array(excesses) / max(excesses)) ** 2)) ** power) + 2
 
 
 def _log_choose(n: float | np.ndarray, k: float | np.ndarray) -> np.ndarray:
@@ -135,9 +138,12 @@ def _log_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 class _Count:
     """Counts states by the generating function of their customers. Above _GRID, those come in batches of `step`."""
 
-    def __init__(self, network: GeneralNetwork, phases: PhaseCount, kept: Collection[int], load: float) -> None:
+    def __init__(
+        self, network: GeneralNetwork, phases: PhaseCount, kept: Collection[int], load: float, tagged: bool
+    ) -> None:
         self.network, self.phases, self.kept, self.load = network, phases, kept, load
         self.relevance = Relevance(network)
+        self.users = {k: self.relevance.distinct_users(k) if tagged else network.users[k] for k in kept}
 
     def _variants(self, kind: int) -> float:
         customers = self.network.classes[kind]
@@ -160,7 +166,7 @@ class _Count:
         n = step * np.arange(int(most / step) + 1)
         total, batches = np.where(n == 0, 0.0, -math.inf), math.log(step) * (n > 0)
         for index in self.network.serving(self.kept) & set(self.kept):
-            node, users = self.network.nodes[index], [kind for kind in self.network.users[index] if kind in kinds]
+            node, users = self.network.nodes[index], [kind for kind in self.users[index] if kind in kinds]
             if not users:
                 continue
             one = ways = self._station(index, users, n) + batches
@@ -188,7 +194,7 @@ class _Count:
         sizes = {kind: network.classes[kind].customers for kind in closed} | ({opened[0]: self.load} if opened else {})
         orders = [0.0]
         for index in self.kept:
-            node, users = nodes[index], network.users[index]
+            node, users = nodes[index], self.users[index]
             counts = [sizes[kind] for kind in closed if kind in users] + [self.load] * any(k in users for k in opened)
             if len(counts) > 1 and node.discipline == "fcfs" and not node.members:
                 mixed = scipy.special.gammaln(sum(counts) + 1) - scipy.special.gammaln(np.add(counts, 1)).sum()
@@ -230,19 +236,27 @@ class Forecast:
     tolerance: float
     tagged: bool
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether the network has a product form and exponential times."""
-        return self.network.plain is not None and not any(node.service for node in self.network.plain.nodes)
+    @classmethod
+    def of_the_passage(cls, network: GeneralNetwork, level: int, tolerance: float) -> Forecast:
+        return cls(Relevance(network).of_one_copy(), level, tolerance, tagged=True)
 
     @cached_property
     def kept(self) -> set[int]:
         return Relevance(self.network).before_tagging() if self.tagged else set(range(len(self.network.nodes)))
 
     @cached_property
+    def overloaded(self) -> set[int]:
+        """The nodes that are likely to be unstable, though their load was not sure enough to refuse them."""
+        return (
+            set()
+            if self.network.is_jackson
+            else {k for k, queue in _queues(self.network).items() if queue.is_overloaded}
+        )
+
+    @cached_property
     def _proven(self) -> Cut | None:
         plain = self.network.plain
-        return cut_of(plain, self.tolerance) if plain and self.is_plain and plain.customers is None else None
+        return cut_of(plain, self.tolerance) if plain and self.network.is_jackson and plain.customers is None else None
 
     @property
     def proven_loss(self) -> float | None:
@@ -269,8 +283,9 @@ class Forecast:
         load = limit or sum((node.capacity or 0) * node.copies for node in nodes)
         if load > MOST_LOAD:
             return _COUNTLESS
-        count = _Count(self.network, self._phases, self.kept, load)
-        return min(math.exp(min(count.log_untagged() + self.tagged * count.log_positions(), 700.0)), _COUNTLESS)
+        count = _Count(self.network, self._phases, self.kept, load, self.tagged)
+        states = math.exp(min(count.log_untagged() + self.tagged * count.log_positions(), 700.0))
+        return min(float(f"{states:.2g}"), _COUNTLESS)
 
     def _phases(self, law: Distribution | None) -> int:
         if law is None or (exact := law.phases()) is not None:
@@ -279,13 +294,14 @@ class Forecast:
 
     def states_to_try(self, most: int, limit: int | None) -> int:
         """The states after which a search should give up. A chain that is likely to be too large gets a short one."""
-        for index, queue in _queues(self.network).items():
-            if index in self.kept and queue.is_overloaded and not self.is_plain:
-                raise TooLarge(f"node '{self.network.nodes[index].name}' seems to be overloaded, so no cut would do")
+        for index in self.overloaded & self.kept:
+            raise TooLarge(f"node '{self.network.nodes[index].name}' seems to be overloaded")
         states = self.states if limit == self.limit else self._states(limit)
-        if states > most * (1 if self.is_plain else _DOUBT):
+        if states > most * (1 if self.network.is_jackson else _DOUBT):
             raise TooLarge(f"the chain would have {about(states)} states")
-        return most if states <= most else min(most, _SHORT_SEARCH)
+        # The tasks of a fork that is joined are listed one by one, which makes each state long.
+        is_listed = bool(Relevance(self.network).joined_nodes & self.kept)
+        return most if states * (1 + is_listed * (limit or 0) / 8) <= most else min(most, _SHORT_SEARCH)
 
 
 def about(count: float) -> str:

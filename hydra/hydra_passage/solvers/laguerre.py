@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 
+from hydra_passage.core.errors import InputError
 from hydra_passage.core.progress import log
+from hydra_passage.core.spelling import option
 from hydra_passage.laplace.laguerre import LaguerrePassageTime, expand_passage, report_slow_series
 from hydra_passage.model.model import Time
 from hydra_passage.problems.posing import PassageProblem
@@ -33,6 +35,9 @@ def passage(task: Task[PassageProblem]) -> PassageTime:
 def _expanded(transform: PassageTransform, tolerance: float, automatic: bool) -> PassageTime:
     if not (transform.reach > transform.atom and transform.moment(1) > 0):
         raise Handover("euler")
+    if transform.moment(2) == math.inf:
+        cause = "a Laguerre series is scaled by the variance, which is infinite here"
+        raise InputError(f"{cause}; use {option('method', 'euler')}")
     terms, deviation = _TERMS_IF_CHOSEN if automatic else _TERMS_IF_ASKED, transform.deviation()
     accuracies = tolerance, transform.accuracy
     expansion = expand_passage(transform, transform.reach, transform.atom, deviation, *accuracies, terms)

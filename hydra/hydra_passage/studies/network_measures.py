@@ -44,7 +44,7 @@ class _Solved(NamedTuple):
 
 @dataclass(frozen=True)
 class NetworkMeasures:
-    """Each of the `measures` is a figure of the network, or an expression over the lengths. Every method is collective."""
+    """Each measure is a figure of the network, or an expression over the lengths. Every method is collective."""
 
     run: Run
     network: GeneralNetwork

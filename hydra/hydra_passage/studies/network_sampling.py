@@ -18,6 +18,7 @@ from hydra_passage.studies.fitted_passage import Tails
 
 # Unless told otherwise, a simulation goes on until the interval of each quantile reaches this far to either side.
 _PRECISION = 0.01
+_CDF_ERROR, _SAMPLES_NEAR_THE_END = 0.005, 2_000_000
 
 
 def sampled(
@@ -51,11 +52,14 @@ def _shortfall(quantiles: Sequence[float], law: Replicated) -> float:
     if not law.reach_probability:
         return 0.0
     ending = law if law.reach_probability == 1 else law._of_those_that_end()
-    widths = [0.0]
+    widths = [law.error_bound * _PRECISION / _CDF_ERROR]
     for each in {id(law): law, id(ending): ending}.values():
         for level in (level for level in quantiles if 0 < level < each.reach_probability):
             (low, high), scale = each.ppf_interval(level), max(each.ppf(level), ending.mean())
-            if scale and (high < math.inf or each is ending):
+            if high == math.inf and each is not ending:
+                # A level so near the reach probability may stay open whatever is spent on it.
+                widths.append(2 * _PRECISION * (len(law.samples) < _SAMPLES_NEAR_THE_END))
+            elif scale:
                 widths.append((high - low) / 2 / scale)
     return max(widths) / _PRECISION
 

@@ -56,7 +56,6 @@ def test_constants_set_top_level_and_nested_keys():
         (OPEN, "rate = 3.0", "rate = 1.2", "node 'app' is unstable: its load is 1,"),
         (OPEN, "rate = 3.0", "rate = 3.0, routing = { app = 1 }", "can never leave"),
         (OPEN, 'to = "exit"', 'to = "web"', "cannot be reached"),
-        (OPEN, "rate = 5.0", 'service = { distribution = "deterministic", value = 0.1 }', "must be exponential"),
     ],
 )
 def test_a_slip_is_refused_with_its_line_and_cause(text, old, new, words):

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from hydra_passage.core.parallel import Team
 from hydra_passage.queueing.network import traffic
-from hydra_passage.simulation.queues import simulate_queue
 from hydra_passage.statespace import generate
 from hydra_passage.studies.networks import network_means
 from queueing import assert_same_law, by_chain, network, node
@@ -63,7 +62,8 @@ def test_a_cycle_starts_at_an_arrival_and_so_obeys_littles_law(seed):
 @pytest.mark.slow
 def test_the_chain_agrees_with_a_simulation_of_the_network(seed, closed):
     described = tangled(seed, closed)
-    solved, observed = by_chain(described, tolerance=1e-5), simulate_queue(described.system, 400_000, seed)
+    solved = by_chain(described, tolerance=1e-5)
+    observed = hp.passage(described, method="simulation", samples=400_000, seed=seed, confidence=0.9999)
     times = observed.ppf(np.array([0.1, 0.5, 0.9]) * observed.reach_probability)
     assert abs(solved.cdf(times) - observed.cdf(times)).max() < observed.error_bound < 0.1
 

@@ -26,7 +26,7 @@ _DOUBLINGS, _LONG = 3, 2000
 
 
 class Ensemble:
-    """Run k has its own random numbers, so no result depends on the ranks or the threads. Every method is collective."""
+    """Run k has its own random numbers, so no result depends on ranks or threads. Every method is collective."""
 
     def __init__(self, network: GeneralNetwork, runs: int, seed: int, team: Team, threads: int) -> None:
         self.network, self.runs, self._team, self._threads = network, runs, team, threads

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -47,7 +48,7 @@ class Simulator:
         return self._observed(ensemble, report, samples, math.inf)
 
     def passage_until(self, shortfall: Callable[[Replicated], float]) -> Replicated:
-        """Samples until the width of the intervals, over that which is wanted, is 1 or less, or the work is too much."""
+        """Samples until the `shortfall`, a width over that which is wanted, is 1 or less, or the work is too much."""
         (ensemble, report), samples = self._recording(_FIRST_SAMPLES), _FIRST_SAMPLES
         before = ensemble.events()
         while True:
@@ -73,16 +74,16 @@ class Simulator:
             return bool(run.counters["events"] < most_events)
 
         shares = (samples + np.arange(ensemble.runs)) // ensemble.runs
-        wanted = float(shares.max())
+        wanted = most = int(shares.max())
         while True:
-            ensemble.each(lambda run, wanted=wanted: run.want(math.ceil(wanted)))  # type: ignore[misc]
+            ensemble.each(partial(Replication.want, passages=wanted))
             ensemble.advance(math.inf, goes_on)
-            runs = ensemble.each(lambda run, most=int(shares.max()): run.passages()[:most])  # type: ignore[misc]
+            runs = ensemble.each(lambda run: run.passages()[:most])
             fewest = min(map(len, runs))
-            if fewest == shares.max() or ensemble.events() >= most_events * ensemble.runs * 0.999:
+            if fewest == most or ensemble.events() >= most_events * ensemble.runs * 0.999:
                 break
             # Those that stray from a path do not count.
-            wanted *= min(1.05 * shares.max() / max(fewest, 1), 16)
+            wanted = math.ceil(wanted * min(1.05 * most / max(fewest, 1), 16))
         if not fewest:
             raise self.team.failing(RunError(f"the passage is too rare to simulate; set {option('samples')}"))
         runs = [run[: min(share, fewest)] for run, share in zip(runs, shares, strict=True) if share]
@@ -102,7 +103,7 @@ class Simulator:
         return Report(losses={CAUSES[k]: float(shares[k]) for k in shown} or None, loss_intervals=intervals or None)
 
     def totals(self, services: int | None) -> tuple[list[Totals], Report, float]:
-        """What each run counts in the long run, over a time in which all have about so many `services`; and that time."""
+        """What each run counts over a time in which all have about so many `services`; and that time."""
         ensemble, report = self._warm(services or _FIRST_SAMPLES)
         seen = sum(ensemble.each(lambda run: run.world.visits["served"].sum()))
         length = ensemble.time / 2 * max((services or _SERVICES) / max(seen, 1), services is None)

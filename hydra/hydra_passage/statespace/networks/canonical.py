@@ -85,8 +85,10 @@ def _goes_first(w: Work, a: int, b: int) -> bool:
 def _sorted_rows(w: Work, order: np.ndarray, sheltered: bool) -> int:
     """Lists the rows that matter in `order`, with equal neighbours merged, and returns their number."""
     rows, count, merged = w.rows, 0, 0
-    for r in range(w.scratch[0].rows):
-        if rows[r, COUNT] and _matters(w, r, sheltered):
+    # Forks are stored last and sorted first, so taking them first leaves little to move.
+    for k in range(2 * w.scratch[0].rows):
+        in_stations, r = divmod(k, w.scratch[0].rows)
+        if (rows[r, STATION] > 0) == in_stations and rows[r, COUNT] and _matters(w, r, sheltered):
             at, count = count, count + 1
             while at and _goes_first(w, r, order[at - 1]):
                 order[at], at = order[at - 1], at - 1

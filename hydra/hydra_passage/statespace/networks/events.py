@@ -66,6 +66,8 @@ def _arrives(w: Work, r: int, how: int, admitted: bool) -> None:
     may_start = at == rules.start and (how == FROM_OUTSIDE or not rules.from_outside)
     if scratch.task == TAGGINGS and may_start and not scratch.tagged:
         scratch.tagged = w.rows[r, TAGGED] = choose(w, 2)
+    if admitted and not w.rows[r, TAGGED]:
+        w.rows[r, KIND] = w.visits[at, w.rows[r, KIND]].alias
 
 
 @inner_kernel
@@ -256,7 +258,7 @@ def _next_node(w: Work, r: int) -> int:
 
 @inner_kernel
 def conclude(w: Work, r: int, cause: int) -> None:
-    """A customer or task is served, or else lost for a `cause`. The forks above it may end, and the customer moves on."""
+    """A customer or task is served, or lost for a `cause`. The forks above it may end, and the customer move on."""
     rows, held = w.rows, 0 if cause else w.rows[r, STATION]
     if rows[r, STATION] and cause != TIMED_OUT:
         tally(w, w.owners[rows[r, STATION]], rows[r, KIND], TURNED_AWAY if cause == ABANDONED else SERVED)

@@ -50,8 +50,8 @@ from hydra_passage.statespace.networks.state import (
 
 # Why the kernel has returned.
 FINISHED, NEEDS_ROWS, NEEDS_STATES, NEEDS_ENTRIES = range(4)
-# Where `Output.marks` keeps the number of states expanded, of entries written, and of outcomes followed.
-EXPANDED, WRITTEN, FOLLOWED = range(3)
+# Where `Output.marks` keeps the number of states expanded and of entries written, and the rows gone through.
+EXPANDED, WRITTEN, EFFORT = range(3)
 _RECENT_ENTRIES = 48
 
 
@@ -133,11 +133,20 @@ def _in_service(w: Work, r: int) -> tuple[int, float]:
 
 
 @inner_kernel
+def _runs(w: Work, event: int) -> bool:
+    """Whether a clock has a phase. Those of the streams come first, and then two for each row."""
+    if event < len(w.streams):
+        return w.head[event] > 0
+    r, is_timer = divmod(event - len(w.streams), 2)
+    return w.rows[r, TIMER] > 0 if is_timer else w.rows[r, PHASE] > 0 and w.rows[r, STATUS] != BLOCKED
+
+
+@inner_kernel
 def _tick(w: Work, r: int, field: int) -> bool:
-    """Moves the PHASE or the TIMER of one customer of a row on. Returns False if that clock does not run."""
+    """Moves the PHASE or the TIMER of one customer of a row on. Returns False if it has no server."""
     rows, status = w.rows, w.rows[r, STATUS]
     count, speed = _in_service(w, r) if field == PHASE and status == STARTED else (rows[r, COUNT], 1.0)
-    if not (rows[r, field] and count and speed) or (field == PHASE and status == BLOCKED):
+    if not (count and speed):
         return False
     phase = follow(w, rows[r, field])
     is_placed = phase > 0 and (status == WAITING or w.nodes[w.owners[rows[r, STATION]]].preempts > 0)
@@ -160,11 +169,11 @@ def _happen(w: Work, event: int) -> bool:
     kind, node, how = scratch.placing, 0, RETRIED
     if scratch.task == PLACEMENT:
         node = w.classes[kind].home
+    elif not _runs(w, event):
+        return False
     elif event >= len(w.streams):
         event -= len(w.streams)
         return _tick(w, event // 2, TIMER if event % 2 else PHASE)
-    elif not w.head[event]:
-        return False
     else:
         w.head[event] = follow(w, w.head[event])
         if w.head[event]:
@@ -207,14 +216,18 @@ def expand(w: Work, lists: np.ndarray, source: States, last: int, found: States,
         rows, event = take(source.keys, start)[0], 0
         if rows + margin > len(w.rows):
             return NEEDS_ROWS
-        while event < (1 if scratch.task in (CONTENTS, PLACEMENT) else len(w.streams) + 2 * rows):
+        events = 1 if scratch.task in (CONTENTS, PLACEMENT) else len(w.streams) + 2 * rows
+        while event < events:
             size, room = found.size[0], 5 * ((rows + margin) * (COUNT + 2) + len(w.head))
             if size + 2 >= len(found.starts) or found.starts[size] + room > len(found.keys):
                 return NEEDS_STATES
             if marks[WRITTEN] + 2 * (rows + margin) > len(out.columns) or state + 2 > len(out.ends):
                 return NEEDS_ENTRIES
             decode(w, source.keys, start)
-            scratch.weight, marks[FOLLOWED] = 1.0, marks[FOLLOWED] + 1
+            scratch.weight, marks[EFFORT] = 1.0, marks[EFFORT] + rows + len(w.owners) // 2 + 4
+            # A clock that does not run leaves the state as it is, so the next needs no decoding.
+            while scratch.task < CONTENTS and event < events - 1 and not _runs(w, event):
+                event += 1
             if scratch.task == CONTENTS:
                 _contents(w, out)
             elif _happen(w, event):

@@ -52,7 +52,7 @@ def margin_of(network: GeneralNetwork) -> int:
 
 
 def work_for(network: GeneralNetwork, level: int, limit: int | None, whole: bool) -> Work:
-    """Arrivals are cut at a load of `limit`. With no tagged customer, states hold the `whole` network or what matters."""
+    """Arrivals are cut at a load of `limit`. States hold the `whole` network, or what matters to the passage."""
     lines, relevance, nodes, margin = _Lines(level), Relevance(network), network.nodes, margin_of(network)
     owners = np.repeat(np.arange(len(nodes) + 1), [1, *(node.copies * (not node.members) for node in nodes)])
     within = np.zeros((len(nodes) + 1,) * 2, bool)
@@ -67,7 +67,7 @@ def work_for(network: GeneralNetwork, level: int, limit: int | None, whole: bool
     scratch = np.zeros(1, state.SCRATCH)
     scratch["limit"], scratch["slack"] = limit or NO_LIMIT, max(map(network.tasks, range(len(nodes))))
     scratch["queueing"] = network.queueing
-    tables = _nodes(network, lines, owners), _visits(network, lines, relevance), _classes(network, lines)
+    tables = _nodes(network, lines, owners), _visits(network, lines, relevance, whole), _classes(network, lines)
     head = [lines.steps[lines.starts[law]][1] for _, _, law in streams] + [0] * (len(nodes) + 1)
     return Work(
         scratch,
@@ -110,7 +110,7 @@ def _nodes(network: GeneralNetwork, lines: _Lines, owners: np.ndarray) -> np.nda
     return table
 
 
-def _visits(network: GeneralNetwork, lines: _Lines, relevance: Relevance) -> np.ndarray:
+def _visits(network: GeneralNetwork, lines: _Lines, relevance: Relevance, whole: bool) -> np.ndarray:
     table = np.zeros((len(network.nodes) + 1, len(network.classes)), state.VISIT_RULES)
     for index, node in enumerate(network.nodes):
         for kind in network.users[index]:
@@ -119,6 +119,7 @@ def _visits(network: GeneralNetwork, lines: _Lines, relevance: Relevance) -> np.
             row["service"], row["patience"] = lines.law(visit.service), lines.law(visit.patience)
             row["routes"] = lines.add([*((onward + 1, share) for onward, share in visit.routing), (0, visit.leaving)])
             row["unjoined"] = relevance.is_unjoined(kind, index)
+            row["alias"] = kind if whole else relevance.alias(kind, index)
     return table
 
 

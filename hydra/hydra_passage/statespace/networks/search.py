@@ -9,14 +9,14 @@ from hydra_passage.core import progress
 from hydra_passage.core.errors import TooLarge
 from hydra_passage.queueing.general import GeneralNetwork
 from hydra_passage.statespace.networks import expansion, state
-from hydra_passage.statespace.networks.expansion import EXPANDED, FOLLOWED, WRITTEN, Output, States
+from hydra_passage.statespace.networks.expansion import EFFORT, EXPANDED, WRITTEN, Output, States
 from hydra_passage.statespace.networks.rules import margin_of, work_for
 
 # The columns of the outcomes and of the cut come first in a matrix of moves, and those of the states after them.
 OUTCOMES = -state.CUT
 _STATES_A_CALL = 1 << 12
 # What a state may cost on average, before the search counts as too large for that reason.
-_ENTRIES_A_STATE, _KEY_BYTES_A_STATE, _OUTCOMES_A_STATE = 24, 160, 150
+_ENTRIES_A_STATE, _KEY_BYTES_A_STATE, _EFFORT_A_STATE = 24, 160, 400
 
 
 def _longer(array: np.ndarray, length: int) -> np.ndarray:
@@ -79,7 +79,7 @@ class Search:
         return self._matrix(state.MOVES, states, states)
 
     def taggings(self, states: StateSet, tagged: StateSet) -> csr_array:
-        """The rate at which a passage starts from each state, by the outcome or the `tagged` state that it starts in."""
+        """The rate at which a passage starts from each state, by its first outcome or `tagged` state."""
         return self._matrix(state.TAGGINGS, states, tagged)
 
     def tallies(self, states: StateSet, task: int) -> csr_array:
@@ -110,8 +110,8 @@ class Search:
             work = self._work
             lists = np.empty((5, len(work.rows) + len(work.owners) + 1), np.int64)
             status = expansion.expand(work, lists, states.arrays, last, found.arrays, out, self._margin)
-            sizes = found.arrays.starts[len(found)], out.marks[WRITTEN], out.marks[FOLLOWED]
-            allowed = np.array([_KEY_BYTES_A_STATE, _ENTRIES_A_STATE, _OUTCOMES_A_STATE]) * max(self.most_states, 10**5)
+            sizes = found.arrays.starts[len(found)], out.marks[WRITTEN], out.marks[EFFORT]
+            allowed = np.array([_KEY_BYTES_A_STATE, _ENTRIES_A_STATE, _EFFORT_A_STATE]) * max(self.most_states, 10**5)
             if len(found) > self.most_states or np.any(sizes > allowed):
                 reached = "has more than" if len(found) > self.most_states else "takes more room or work than"
                 raise TooLarge(f"the chain {reached} {self.most_states:,} states")

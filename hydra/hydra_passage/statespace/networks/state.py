@@ -37,12 +37,14 @@ def _record(whole: str, real: str = "") -> np.dtype:
 NODE_RULES = _record(
     "servers capacity blocks has_line shares preempts is_group first size cycles balances fanout need stagger cancel"
 )
-VISIT_RULES = _record("level service patience routes unjoined")
+VISIT_RULES = _record("level service patience routes unjoined alias")
 CLASS_RULES = _record("home timeout retries start end from_outside")
 STREAM_RULES = _record("node kind law")
 VIEW_RULES = _record("sheltered sheltered_in_service ignores_those_behind")
 STEP = _record("to", "weight")
-SCRATCH = _record("task rows order depth length outcome tagged cut load logged limit slack queueing outlook placing", "weight")
+SCRATCH = _record(
+    "task rows order depth length outcome tagged cut load logged limit slack queueing outlook placing", "weight"
+)
 
 
 class Work(NamedTuple):
