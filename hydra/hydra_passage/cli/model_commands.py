@@ -155,7 +155,16 @@ INFO = model_command(
 )
 
 STEADY = model_command(
-    flags=[*flags.MEASURES, flags.STEADY_METHOD, flags.SOLVER, *flags.SAMPLING, flags.LUMP, *flags.RUN, flags.PLOT],
+    flags=[
+        *flags.MEASURES,
+        flags.STEADY_METHOD,
+        flags.SOLVER,
+        *flags.SAMPLING,
+        flags.CONFIDENCE,
+        flags.LUMP,
+        *flags.RUN,
+        flags.PLOT,
+    ],
     examples=[
         "hydra steady configs/workshop.sm",
         "hydra steady configs/tree.mod --measure n6 --measure 'n1 == 0' --estimator stddev",

@@ -54,5 +54,7 @@ class Cut:
         return self.edge.level if self.edge else None
 
     def report(self) -> Report:
-        own = Report(served_probability=self.served_probability, losses=self.losses, instant_probability=self.atom or None)
+        own = Report(
+            served_probability=self.served_probability, losses=self.losses, instant_probability=self.atom or None
+        )
         return own | Report(truncation=self.truncation, lost_mass=self.lost.size) if self.truncation else own

@@ -120,7 +120,7 @@ def likely_cut(network: GeneralNetwork, kept: Collection[int], tolerance: float)
         mean, high = queue.extent(max(tolerance, 1e-250) / (100 + high**2 / 10))
         means += mean * network.nodes[index].copies
         excesses += [high - mean] * network.nodes[index].copies
-    # The excesses of light tails add as squares, and those of geometric ones much less, unless a fork moves them together.
+    # The excesses of geometric tails add far less than their squares do, unless a fork moves them together.
     power = 0.6 if any(network.nodes[index].fork for index in kept) else 0.2
     return math.ceil(means + max(excesses) * float(np.sum((np.array(excesses) / max(excesses)) ** 2)) ** power) + 2
 
@@ -136,7 +136,7 @@ def _log_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 class _Count:
-    """Counts states by the generating function of their customers. Above _GRID, those come in batches of `step`."""
+    """Counts states by the generating function of their customers. Above _GRID, those come in batches."""
 
     def __init__(
         self, network: GeneralNetwork, phases: PhaseCount, kept: Collection[int], load: float, tagged: bool

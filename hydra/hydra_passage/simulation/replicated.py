@@ -53,12 +53,15 @@ class Replicated(Simulated):
 
     The variance of a share is that of independent samples times a design effect. A far tail has too few excursions to
     show its own, so it takes the greatest on the way to the median. Times within `resolution` count as equal.
+    The arrays of the `runs` are taken over.
     """
 
     def __init__(self, runs: Sequence[np.ndarray], confidence: float, resolution: float = 0.0) -> None:
         runs = [run for run in runs if len(run)]
         super().__init__(np.concatenate(runs), confidence)
-        self._runs, self._sizes = [np.sort(run) for run in runs], np.array([len(run) for run in runs])
+        self._runs, self._sizes = runs, np.array([len(run) for run in runs])
+        for run in runs:
+            run.sort()
         self._resolution = resolution
         # A variance from few runs is itself uncertain.
         self._doubt = (student(len(runs), confidence) / scipy.special.ndtri((1 + confidence) / 2)) ** 2

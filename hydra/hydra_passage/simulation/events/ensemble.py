@@ -28,14 +28,14 @@ _DOUBLINGS, _LONG = 3, 2000
 class Ensemble:
     """Run k has its own random numbers, so no result depends on ranks or threads. Every method is collective."""
 
-    def __init__(self, network: GeneralNetwork, runs: int, seed: int, team: Team, threads: int) -> None:
+    def __init__(self, network: GeneralNetwork, runs: int, seed: int, team: Team, threads: int, tallying: bool) -> None:
         self.network, self.runs, self._team, self._threads = network, runs, team, threads
         visits = [node.visits[kind] for node, users in zip(network.nodes, network.users, strict=True) for kind in users]
         gap = min((visit.arrivals.mean() for visit in visits if visit.arrivals), default=0.0)
         self.time = 4 * max(8 * gap, *(visit.service.mean() for visit in visits if visit.service))
         with progress.step("simulate", "events"), team.together():
             tables, seeds = Tables(network), np.random.SeedSequence(seed).spawn(runs)[team.rank :: team.size]
-            self._mine = [Replication(tables, own, self.time / _SNAPSHOTS_A_STAGE) for own in seeds]
+            self._mine = [Replication(tables, own, self.time / _SNAPSHOTS_A_STAGE, tallying) for own in seeds]
         self._settled = network.closed_customers * max(map(network.tasks, range(len(network.nodes))))
 
     def each(self, figure: Callable[[Replication], T]) -> list[T]:
@@ -53,9 +53,9 @@ class Ensemble:
         def work(run: Replication) -> None:
             try:
                 while not (stop.is_set() or run.step(until)) and goes_on(run):
-                    if len(run.world.jobs) - run.counters["spare"] > _MOST_CUSTOMERS + self._settled:
-                        index = int(run.world.nodes["present"].argmax())
-                        raise self._unstable(index, f"it has come to hold {run.world.nodes['present'][index]:,}")
+                    if len(run.world.jobs) - int(run.counters["spare"]) > _MOST_CUSTOMERS + self._settled:
+                        index = int(run.lengths().argmax())
+                        raise self._unstable(index, f"it has come to hold {run.lengths()[index]:,.0f}")
             except BaseException:
                 stop.set()
                 raise
@@ -127,6 +127,6 @@ class Ensemble:
 
 def _summary(run: Replication) -> np.ndarray:
     """The mean length of each node, and the first two moments of its logarithm, which no heavy tail upsets."""
-    lengths = run.snapshots if len(run.snapshots) else run.world.nodes["present"][None]
+    lengths = run.snapshots if len(run.snapshots) else run.lengths()[None]
     logs = np.log1p(lengths)
     return np.array([lengths.mean(axis=0), logs.mean(axis=0), (logs**2).mean(axis=0)])

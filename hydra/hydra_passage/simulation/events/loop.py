@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from hydra_passage.core.jit import bare_kernel, merged_kernel
 from hydra_passage.distributions.streams import exponential, uniform
+from hydra_passage.simulation.events.calendar import clear_timer, next_timer, set_timer
 from hydra_passage.simulation.events.groups import dispatch, end_fork, report_to_forks, send, turn_away
 from hydra_passage.simulation.events.passages import end_all, note_arrival, note_exit
 from hydra_passage.simulation.events.stations import block, is_full, join, leave, settle
@@ -12,7 +15,6 @@ from hydra_passage.simulation.events.world import (
     ARRIVAL,
     DROPPED,
     FORKED,
-    INDEX_BITS,
     NONE,
     PATIENCE,
     PLACING,
@@ -22,11 +24,9 @@ from hydra_passage.simulation.events.world import (
     TIMED_OUT,
     TIMEOUT,
     World,
-    clear_timer,
     draw,
     new_job,
     release,
-    set_timer,
 )
 
 # How a customer comes to a node. Coming AGAIN after a timeout starts and stops no clock.
@@ -47,7 +47,7 @@ def _route(w: World, j: int) -> int:
     """The next node of a customer that is done, or NONE once it has left."""
     job = w.jobs[j]
     visit, kind = w.visits[job.at, job.kind], w.classes[job.kind]
-    route, chance = visit.first, uniform(w.random, 0) if visit.last > visit.first else 0.0
+    route, chance = np.int64(visit.first), uniform(w.random, 0) if visit.last > visit.first else 0.0
     while route < visit.last and chance > w.routes[route].cumulative:
         route += 1
     onward = w.routes[route].node
@@ -99,7 +99,9 @@ def _snapshot(w: World) -> None:
     """Notes the length of each node. The times are a Poisson process, so they see the averages over time."""
     counters = w.counters[0]
     for index in range(len(w.nodes)):
-        w.snapshots[counters.snapshots, index] = w.nodes[index].present
+        w.snapshots[counters.snapshots, index] = 0
+    for s in range(len(w.stations)):
+        w.snapshots[counters.snapshots, w.stations[s].node] += w.stations[s].present
     counters.snapshots += 1
     counters.paused |= counters.snapshots == len(w.snapshots)
     set_timer(w, SNAPSHOT, 0, counters.gap * exponential(w.random, 0))
@@ -108,7 +110,7 @@ def _snapshot(w: World) -> None:
 @merged_kernel
 def _newcomer(w: World, timer: int, index: int) -> tuple[int, int, int]:
     """A customer from outside, or the next of a closed class at time 0; its node, and how it comes there."""
-    node, kind = divmod(index, len(w.classes))
+    node, kind = index // len(w.classes), index % len(w.classes)
     j = new_job(w, kind, NONE)
     if timer == ARRIVAL:
         set_timer(w, ARRIVAL, index, draw(w, w.visits[node, kind].arrivals))
@@ -137,8 +139,9 @@ def _event(w: World, timer: int, j: int) -> None:
         elif job.status == FORKED:
             end_fork(w, j, timer == TIMEOUT)
         else:
-            visit = w.visits[w.stations[job.station].node, job.kind]
-            visit.served, visit.lost = visit.served + (timer < STAGGER), visit.lost + (timer == PATIENCE)
+            if w.counters[0].tallying:
+                visit = w.visits[w.stations[job.station].node, job.kind]
+                visit.served, visit.lost = visit.served + (timer < STAGGER), visit.lost + (timer == PATIENCE)
             holds = job.station if timer < STAGGER else NONE
             leave(w, j)
         if timer == TIMEOUT and job.tries < w.classes[job.kind].retries:
@@ -172,25 +175,20 @@ def snapshot_soon(w: World) -> None:
 
 @bare_kernel
 def advance(w: World, until: float, events: int) -> bool:
-    """Runs to the time `until`, or until the first `wanted` passages are over, and then returns True.
-
-    It returns False after so many `events`, or when an array needs more room or more draws.
-    """
-    counters = w.counters[0]
-    for _ in range(events):
-        if 0 < counters.wanted <= counters.oldest:
-            return True
-        if counters.paused:
-            return False
-        if w.heap[1].time > until:
-            counters.now = until
-            return True
-        counters.now, counters.events, number = w.heap[1].time, counters.events + 1, w.heap[1].number
-        if number >> INDEX_BITS == SNAPSHOT:
+    """Runs so many `events`, or until an array needs more room or draws. Returns whether the time `until` has come."""
+    counters, done, has_come = w.counters[0], 0, False
+    while done < events and not counters.paused:
+        time, timer, index = next_timer(w)
+        if time > until:
+            counters.now, has_come = until, True
+            break
+        counters.now, done = max(time, counters.now), done + 1
+        if timer == SNAPSHOT:
             _snapshot(w)
-            continue
-        _event(w, number >> INDEX_BITS, number & (2**INDEX_BITS - 1))
-        settle(w)
-        while counters.oldest < counters.begun and w.passages[counters.oldest].state < 0:
-            counters.oldest += 1
-    return False
+        else:
+            _event(w, timer, index)
+            settle(w)
+    counters.events += done
+    while counters.oldest < counters.begun and w.passages[counters.oldest].state < 0:
+        counters.oldest += 1
+    return has_come

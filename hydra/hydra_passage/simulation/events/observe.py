@@ -36,9 +36,9 @@ class Simulator:
     # The events that one run may take with no passage ending.
     max_steps: int = 10_000_000
 
-    def _warm(self, samples: int) -> tuple[Ensemble, Report]:
+    def _warm(self, samples: int, tallying: bool = False) -> tuple[Ensemble, Report]:
         runs = min(max(samples // _SAMPLES_A_RUN, _FEWEST_RUNS), _MOST_RUNS)
-        ensemble = Ensemble(self.network, runs, self.seed, self.team, self.threads)
+        ensemble = Ensemble(self.network, runs, self.seed, self.team, self.threads, tallying)
         ensemble.warm_up()
         return ensemble, Report(seed=self.seed, confidence=self.confidence, replications=runs, warm_up=ensemble.time)
 
@@ -95,16 +95,18 @@ class Simulator:
         return result
 
     def _losses(self, result: Replicated, runs: list[np.ndarray]) -> Report:
+        if not self.network.causes():
+            return Report()
         counts = np.array([np.bincount(world.ENDED - run["state"], minlength=5)[1:5] for run in runs])
         shares, effects = result.design_effects(counts)
         shown = [k for k, cause in enumerate(CAUSES) if cause in self.network.causes()]
         limits = np.column_stack(result.share_limits(1 - shares, effects))
         intervals = {CAUSES[k]: (1 - limits[k, ::-1]).tolist() for k in shown}
-        return Report(losses={CAUSES[k]: float(shares[k]) for k in shown} or None, loss_intervals=intervals or None)
+        return Report(losses={CAUSES[k]: float(shares[k]) for k in shown}, loss_intervals=intervals)
 
     def totals(self, services: int | None) -> tuple[list[Totals], Report, float]:
         """What each run counts over a time in which all have about so many `services`; and that time."""
-        ensemble, report = self._warm(services or _FIRST_SAMPLES)
+        ensemble, report = self._warm(services or _FIRST_SAMPLES, tallying=True)
         seen = sum(ensemble.each(lambda run: run.world.visits["served"].sum()))
         length = ensemble.time / 2 * max((services or _SERVICES) / max(seen, 1), services is None)
         ensemble.restart(length / _SNAPSHOTS)

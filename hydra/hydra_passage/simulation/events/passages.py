@@ -41,9 +41,10 @@ def note_arrival(w: World, j: int, from_outside: bool, admitted: bool) -> None:
         _follow_path(w, j, job.at)
     elif job.at == kind.end and admitted:
         end_all(w, j, ENDED)
-    starts = job.at == kind.start and (from_outside or not kind.from_outside)
-    counters.seen += starts
-    if starts and counters.seen > counters.skipped:
+    if (kind.from_outside and not from_outside) or job.at != kind.start:
+        return
+    counters.seen += 1
+    if counters.seen > counters.skipped:
         passage = w.passages[counters.begun]
         passage.time, passage.earlier, passage.state = counters.now, job.passage, 0
         job.passage, counters.begun = counters.begun, counters.begun + 1

@@ -12,7 +12,7 @@ from hydra_passage.queueing.totals import Totals
 from hydra_passage.simulation.events import loop, world
 from hydra_passage.simulation.events.world import NONE, World
 
-_NO_LIMIT = 2**31 - 1
+_NO_LIMIT, _LEVELS = 2**31 - 1, 6
 _DRAWS, _EVENTS_A_CALL = 1 << 13, 1 << 18
 
 
@@ -53,7 +53,7 @@ class Tables:
             if fork := node.fork:
                 row["fanout"], row["need"], row["cancel"] = fork.fanout, fork.need, fork.cancel
                 row["stagger"] = self._law(fork.stagger)
-        return table, np.array(members, np.int32)
+        return table, np.array(members, np.uint32)
 
     def _visits(self) -> tuple[np.ndarray, np.ndarray]:
         network, routes = self.network, list[tuple[float, int]]()
@@ -82,7 +82,7 @@ class Tables:
 class Replication:
     """A run from the empty network. It depends on its seed and on what it is asked, and not on its thread or rank."""
 
-    def __init__(self, tables: Tables, seed: np.random.SeedSequence, gap: float) -> None:
+    def __init__(self, tables: Tables, seed: np.random.SeedSequence, gap: float, tallying: bool) -> None:
         self._tables, self._random = tables, np.random.default_rng(seed)
         network, stations, levels = tables.network, len(tables.owners), len(tables.priorities)
         laws = np.zeros(len(tables.laws), world.LAW)
@@ -98,14 +98,17 @@ class Replication:
             classes=tables.classes.copy(),
             routes=tables.routes,
             members=tables.members,
-            path=np.array(network.path or (), np.int32),
-            lists=np.full((stations, 2 * levels + 1, 2), NONE, np.int32),
-            touched=np.zeros(stations, np.int32),
-            heap=np.array([(-math.inf, 0)], world.TIMER),
-            slots=np.zeros((stations + tables.visits.size, world.SNAPSHOT + 1), np.int32),
+            path=np.array(network.path or (), np.uint32),
+            lists=np.full((stations, 2 * levels + 1, 2), NONE, np.uint32),
+            touched=np.zeros(stations, np.uint32),
+            timers=np.zeros(0, world.TIMER),
+            keys=np.zeros(0, np.int64),
+            levels=np.zeros(_LEVELS + 1, np.uint32),
+            slots=np.zeros((stations + tables.visits.size, world.SNAPSHOT + 1), np.uint32),
             laws=laws,
             buffers=np.empty((len(tables.buffered), _DRAWS + 2 * tables.margin)),
             random=self._random.integers(2**64, size=1, dtype=np.uint64),
+            exponentials=np.zeros(256),
             passages=np.zeros(0, world.PASSAGE),
             snapshots=np.zeros((0, len(network.nodes)), np.int32),
         )
@@ -113,6 +116,8 @@ class Replication:
         self.counters = counters = self.world.counters[0]
         counters["free"], counters["levels"], counters["margin"] = NONE, levels, tables.margin
         counters["queueing"], counters["blocking"] = network.queueing, any(node.blocks for node in network.nodes)
+        counters["direct"] = not any(node.blocks or node.fork for node in network.nodes)
+        counters["tallying"], self._wanted = tallying, 0
         counters["skipped"], self._progress = math.inf, (0.0, 0.0)
         self._provide()
         loop.start(self.world)
@@ -130,11 +135,11 @@ class Replication:
         if counters["spare"] < margin:
             old, more = len(w.jobs), len(w.jobs) + 2 * margin
             w = w._replace(jobs=_longer(w.jobs, more), slots=_longer(w.slots, more))
-            w = w._replace(heap=_longer(w.heap, 3 * len(w.slots) - len(w.heap)))
+            w = _with_calendar(w, 3 * len(w.slots))
             w.jobs["next"][old:] = np.append(np.arange(old + 1, old + more), counters["free"])
             counters["free"], counters["spare"] = old, counters["spare"] + more
         if counters["begun"] + margin > len(w.passages):
-            room = max(counters["wanted"] - len(w.passages), 0) + len(w.passages) // 8 + 64 * margin
+            room = max(self._wanted - len(w.passages), 0) + len(w.passages) // 8 + 64 * margin
             w = w._replace(passages=_longer(w.passages, room))
         if counters["snapshots"] == len(w.snapshots):
             w = w._replace(snapshots=_longer(w.snapshots, len(w.snapshots) + 256))
@@ -144,7 +149,12 @@ class Replication:
         """Goes on for a short while, and returns whether the time `until` has come or the passages are over."""
         if self.counters["paused"]:
             self._provide()
-        return loop.advance(self.world, until, _EVENTS_A_CALL)
+        missing = self._wanted - int(self.counters["oldest"]) if self._wanted else _EVENTS_A_CALL
+        return missing <= 0 or loop.advance(self.world, until, min(2 * missing + 1000, _EVENTS_A_CALL))
+
+    def lengths(self) -> np.ndarray:
+        """The number at each node now."""
+        return np.bincount(self._tables.owners, self.world.stations["present"], len(self.world.nodes))
 
     def clear(self, gap: float) -> None:
         """Forgets the totals and the snapshots. From now on those are `gap` apart on average."""
@@ -159,7 +169,8 @@ class Replication:
         self.counters["skipped"] = skipped
 
     def want(self, passages: int) -> None:
-        self.counters["wanted"] = passages
+        """Lets `step` end once the first so many are over."""
+        self._wanted = passages
 
     def events_since_a_passage(self) -> float:
         """The events since a call last found that one more passage, in their order, was over."""
@@ -184,6 +195,15 @@ class Replication:
     @property
     def snapshots(self) -> np.ndarray:
         return self.world.snapshots[: self.counters["snapshots"]]
+
+
+def _with_calendar(w: World, timers: int) -> World:
+    """The same calendar with room for more timers. Each level has whole nodes."""
+    sizes = (timers // world.WIDTH ** np.arange(1, _LEVELS + 1) + 1) * world.WIDTH
+    levels, keys = np.append(0, sizes.cumsum()).astype(np.uint32), np.full(sizes.sum(), world.EMPTY)
+    for first, old in zip(levels[:-1], np.split(w.keys, w.levels[1:-1]), strict=True):
+        keys[first : first + len(old)] = old
+    return w._replace(timers=_longer(w.timers, sizes[0] - len(w.timers)), keys=keys, levels=levels)
 
 
 def _longer(array: np.ndarray, more: int) -> np.ndarray:

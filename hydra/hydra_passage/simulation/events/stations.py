@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from hydra_passage.core.jit import inner_kernel, merged_kernel
+from hydra_passage.simulation.events.calendar import clear_timer, set_timer
 from hydra_passage.simulation.events.passages import note_arrival, note_service
 from hydra_passage.simulation.events.world import (
     BLOCKED,
@@ -16,11 +19,9 @@ from hydra_passage.simulation.events.world import (
     SHARED_SERVICE,
     WAITING,
     World,
-    clear_timer,
     draw,
     insert,
     remove,
-    set_timer,
     touch,
 )
 
@@ -31,21 +32,23 @@ def is_full(w: World, s: int) -> bool:
 
 
 @merged_kernel
-def _count(w: World, s: int, change: int) -> None:
-    w.stations[s].present += change
-    w.nodes[w.stations[s].node].present += change
-    touch(w, s)
-
-
-@merged_kernel
 def join(w: World, j: int, s: int) -> None:
-    """Puts a job at the back of its line. Whoever is served next is settled when the event is over."""
-    job = w.jobs[j]
-    visit = w.visits[w.stations[s].node, job.kind]
-    visit.arrived += 1
-    job.status, job.station, job.since, job.demand = WAITING, s, w.counters[0].now, -1.0
+    """Puts a job at the back of its line. Unless it is plain, who is served next is settled when the event is over."""
+    job, station, counters = w.jobs[j], w.stations[s], w.counters[0]
+    visit, node = w.visits[station.node, job.kind], w.nodes[station.node]
+    if counters.tallying:
+        visit.arrived, job.since = visit.arrived + 1, counters.now
+    job.station, job.demand, found = s, -1.0, station.present
+    station.present = found + 1
+    is_simple = node.discipline != SHARED and node.discipline != PREEMPTIVE and counters.direct
+    if is_simple and found == station.busy and found < node.servers:
+        _begin(w, j, s)
+        set_timer(w, SERVICE, j, job.left)
+        return
+    job.status = WAITING
     insert(w, s, visit.level, j, w.lists[s, visit.level, 1])
-    _count(w, s, 1)
+    if not is_simple:
+        touch(w, s)
     if visit.patience != NONE:
         set_timer(w, PATIENCE, j, draw(w, visit.patience))
 
@@ -71,13 +74,14 @@ def leave(w: World, j: int) -> None:
         else:
             job.left = clear_timer(w, SERVICE, j)
         if discipline in (SHARED, PREEMPTIVE):
-            remove(w, s, counters.levels + visit.level, j)
+            remove(w, s, np.int64(counters.levels + visit.level), j)
         station.busy -= 1
-    if job.demand >= 0:
-        visit.work += job.demand - job.left
-    visit.stay += counters.now - job.since
-    job.status = GONE
-    _count(w, s, -1)
+    if counters.tallying:
+        visit.work += job.demand - job.left if job.demand >= 0 else 0.0
+        visit.stay += counters.now - job.since
+    job.status, station.present = GONE, station.present - 1
+    if station.present > station.busy or discipline == SHARED or not counters.direct:
+        touch(w, s)
 
 
 @merged_kernel
@@ -87,14 +91,14 @@ def block(w: World, j: int, s: int, holds: int) -> None:
     job.status, job.station, job.holds, job.since, job.demand = BLOCKED, s, holds, w.counters[0].now, -1.0
     insert(w, s, blocked, j, w.lists[s, blocked, 1])
     w.stations[holds].held += 1
-    _count(w, holds, 1)
+    w.stations[holds].present += 1
 
 
 @merged_kernel
 def _speed(w: World, s: int) -> float:
     """The part of a server that each customer of a shared station has."""
     station = w.stations[s]
-    return min(1.0, (w.nodes[station.node].servers - station.held) / max(station.busy, 1))
+    return min(1.0, (np.int64(w.nodes[station.node].servers) - station.held) / max(station.busy, 1))
 
 
 @merged_kernel
@@ -105,14 +109,15 @@ def _catch_up(w: World, s: int) -> None:
 
 
 @merged_kernel
-def _begin(w: World, j: int, s: int, level: int) -> None:
+def _begin(w: World, j: int, s: int) -> None:
     job = w.jobs[j]
-    remove(w, s, level, j)
     job.status = SERVED
     w.stations[s].busy += 1
     if job.demand < 0:
-        clear_timer(w, PATIENCE, j)
-        job.demand = job.left = draw(w, w.visits[w.stations[s].node, job.kind].service)
+        visit = w.visits[w.stations[s].node, job.kind]
+        if visit.patience != NONE:
+            clear_timer(w, PATIENCE, j)
+        job.demand = job.left = draw(w, visit.service)
         if w.counters[0].queueing:
             note_service(w, j)
 
@@ -124,7 +129,8 @@ def _share(w: World, s: int) -> None:
     _catch_up(w, s)
     while w.lists[s, 0, 0] != NONE:
         j = w.lists[s, 0, 0]
-        _begin(w, j, s, 0)
+        remove(w, s, 0, j)
+        _begin(w, j, s)
         w.jobs[j].left += station.attained
         after = w.lists[s, serving, 1]
         while after != NONE and w.jobs[after].left > w.jobs[j].left:
@@ -140,7 +146,7 @@ def _share(w: World, s: int) -> None:
 @merged_kernel
 def _preempt(w: World, s: int, level: int) -> bool:
     """Sends the latest of the lowest in service back to the front of its line, if it ranks below `level`."""
-    levels = w.counters[0].levels
+    levels = np.int64(w.counters[0].levels)
     for lower in range(levels - 1, level, -1):
         j = w.lists[s, levels + lower, 1]
         if j != NONE:
@@ -154,7 +160,7 @@ def _preempt(w: World, s: int, level: int) -> bool:
 
 @merged_kernel
 def _serve(w: World, s: int) -> None:
-    station, levels = w.stations[s], w.counters[0].levels
+    station, levels = w.stations[s], np.int64(w.counters[0].levels)
     node = w.nodes[station.node]
     for level in range(levels):
         while w.lists[s, level, 0] != NONE:
@@ -163,7 +169,8 @@ def _serve(w: World, s: int) -> None:
                 node.discipline == PREEMPTIVE and _preempt(w, s, level)
             ):
                 return
-            _begin(w, j, s, level)
+            remove(w, s, level, j)
+            _begin(w, j, s)
             set_timer(w, SERVICE, j, w.jobs[j].left)
             if node.discipline == PREEMPTIVE:
                 insert(w, s, levels + level, j, w.lists[s, levels + level, 1])

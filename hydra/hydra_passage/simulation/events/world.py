@@ -1,4 +1,4 @@
-"""The arrays of one simulated network, and the lists, timers and random draws that the events work with."""
+"""The arrays of one simulated network, and the lists and random draws that the events work with."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hydra_passage.core.jit import Numba, inner_kernel, merged_kernel
+from hydra_passage.core.jit import inner_kernel, merged_kernel
 from hydra_passage.distributions.streams import exponential
 
-NONE = -1
+# Whole numbers are stored with no sign, which spares each use as an index a test.
+NONE = 2**32 - 1
 FCFS, SHARED, DELAY, PRIORITY, PREEMPTIVE = range(5)
 RANDOM, ROUND_ROBIN, SHORTEST, FORK = range(4)
 # Where a job is. A task that is GONE stays with its fork until that ends.
@@ -18,11 +19,12 @@ GONE, WAITING, SERVED, BLOCKED, FORKED = range(5)
 SERVICE, SHARED_SERVICE, STAGGER, PATIENCE, TIMEOUT, ARRIVAL, PLACING, SNAPSHOT = range(8)
 # What became of a passage. While it is under way, it has the number of its step on the path.
 ENDED, DROPPED, ABANDONED, TIMED_OUT, LEFT, STRAYED = range(-1, -7, -1)
-INDEX_BITS = 28
+# The entries in a node of the calendar, and the key of one that has no timer.
+LANE_BITS, WIDTH, EMPTY = 5, 32, 2**63 - 1
 
 
 def _record(whole: str, real: str = "") -> np.dtype:
-    return np.dtype([(name, "f8") for name in real.split()] + [(name, "i4") for name in whole.split()], align=True)
+    return np.dtype([(name, "f8") for name in real.split()] + [(name, "u4") for name in whole.split()], align=True)
 
 
 # A customer, or a task of its `parent`. One that is forked has its tasks in the list from `child` along `sibling`.
@@ -35,7 +37,7 @@ STATION = _record("node present busy held touched", "attained updated")
 # The choices of a group are members[first:first + size], and those of any other node its stations from `first`.
 NODE = _record(
     "discipline servers capacity blocks is_group first size dispatch turn fanout need stagger cancel "
-    "first_station stations present"
+    "first_station stations"
 )
 # One class at one node. Its routes lie between `first` and `last`. The figures are totals since they were cleared.
 VISIT = _record("level arrivals service patience first last", "arrived served lost stay work")
@@ -43,11 +45,14 @@ CLASS = _record("home unplaced timeout retries start end from_outside", "complet
 ROUTE = _record("node", "cumulative")
 # An exponential time has no `buffer`.
 LAW = _record("buffer used", "mean")
-TIMER = _record("number", "time")
+# The `owner` of a vacant timer is the next vacant one.
+TIMER = _record("owner", "time")
 # `time` is that of the start, and then the length. `earlier` links the passages that one customer has under way.
-PASSAGE = np.dtype([("time", "f8"), ("earlier", "i4"), ("state", "i4")])
+PASSAGE = np.dtype([("time", "f8"), ("earlier", "u4"), ("state", "i4")])
+# With no fork and no blocking, an event brings only one job to a station, which can be served `direct`ly.
 COUNTERS = _record(
-    "timers free spare touched levels queueing blocking begun oldest wanted snapshots margin paused",
+    "timers vacant height free spare touched levels queueing blocking direct tallying drawn begun oldest snapshots "
+    "margin paused",
     "now events gap seen skipped",
 )
 
@@ -67,20 +72,35 @@ class World(NamedTuple):
     path: np.ndarray
     lists: np.ndarray
     touched: np.ndarray
-    heap: np.ndarray
+    timers: np.ndarray
+    keys: np.ndarray
+    levels: np.ndarray
     slots: np.ndarray
     laws: np.ndarray
     buffers: np.ndarray
     random: np.ndarray
+    exponentials: np.ndarray
     passages: np.ndarray
     snapshots: np.ndarray
+
+
+@inner_kernel
+def _renew(exponentials: np.ndarray, random: np.ndarray) -> None:
+    """The logarithms of a batch overlap in the processor, so each takes a third of the time of one alone."""
+    for k in range(len(exponentials)):
+        exponentials[k] = exponential(random, 0)
 
 
 @merged_kernel
 def draw(w: World, number: int) -> float:
     law = w.laws[number]
     if law.buffer == NONE:
-        return law.mean * exponential(w.random, 0)
+        counters = w.counters[0]
+        if not counters.drawn:
+            _renew(w.exponentials, w.random)
+            counters.drawn = len(w.exponentials)
+        counters.drawn -= 1
+        return law.mean * w.exponentials[counters.drawn]
     law.used += 1
     if law.used + w.counters[0].margin > w.buffers.shape[1]:
         w.counters[0].paused = 1
@@ -142,50 +162,3 @@ def touch(w: World, station: int) -> None:
         counters = w.counters[0]
         w.stations[station].touched, w.touched[counters.touched] = 1, station
         counters.touched += 1
-
-
-@merged_kernel
-def _is_before(time: float, number: int, other: Numba) -> bool:
-    return (time < other.time) | ((time == other.time) & (number < other.number))
-
-
-@inner_kernel
-def _sift(heap: np.ndarray, slots: np.ndarray, size: int, at: int, time: float, number: int) -> None:
-    """Fills the hole at `at` in a binary heap whose root is entry 1. `slots` has the place of each timer."""
-    hole = np.uint64(at)
-    while True:
-        other = hole >> np.uint64(1)
-        if not _is_before(time, number, heap[other]):
-            other = hole + hole
-            if other > size:
-                break
-            later = other + np.uint64(other < size)
-            other += np.uint64(_is_before(heap[later].time, heap[later].number, heap[other]))
-            if _is_before(time, number, heap[other]):
-                break
-        moved = heap[other].number
-        heap[hole].time, heap[hole].number = heap[other].time, moved
-        slots[np.uint32(moved & (2**INDEX_BITS - 1)), np.uint32(moved >> INDEX_BITS)], hole = hole, other
-    heap[hole].time, heap[hole].number = time, number
-    slots[np.uint32(number & (2**INDEX_BITS - 1)), np.uint32(number >> INDEX_BITS)] = hole
-
-
-@merged_kernel
-def set_timer(w: World, kind: int, index: int, delay: float) -> None:
-    counters, at = w.counters[0], w.slots[index, kind]
-    if not at:
-        at = counters.timers = counters.timers + 1
-    _sift(w.heap, w.slots, counters.timers, at, counters.now + delay, kind << INDEX_BITS | index)
-
-
-@merged_kernel
-def clear_timer(w: World, kind: int, index: int) -> float:
-    """Stops a timer if it runs, and returns the time that it had left."""
-    counters, at = w.counters[0], w.slots[index, kind]
-    if not at:
-        return 0.0
-    left, last = w.heap[at].time - counters.now, w.heap[counters.timers]
-    w.slots[index, kind], counters.timers = 0, counters.timers - 1
-    if at <= counters.timers:
-        _sift(w.heap, w.slots, counters.timers, at, last.time, last.number)
-    return left
