@@ -54,6 +54,8 @@ $(STAMPS)/solver: pyproject.toml | $(BIN)/pip
 	@echo "Installing HYDRA and its libraries into .venv"
 	$(PIP_INSTALL) --editable '.[mpich]'
 	@$(BIN)/python -m compileall -q hydra partition launch
+	@echo "Compiling the network simulator"
+	@$(BIN)/hydra simulate configs/search.toml --samples 100 --quiet > /dev/null
 	@mkdir -p $(STAMPS) && touch $@
 
 $(STAMPS)/extras: $(STAMPS)/solver

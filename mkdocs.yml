@@ -19,6 +19,11 @@ nav:
       - Installing: install.md
       - Tutorial: tutorial.md
       - concepts.md
+  - Gallery:
+      - gallery/web.md
+      - gallery/search.md
+      - gallery/call-centre.md
+      - gallery/disks.md
   - Models:
       - input-files.md
       - networks.md
@@ -30,6 +35,7 @@ nav:
       - semi-markov.md
   - Questions:
       - passage-times.md
+      - network-methods.md
       - measures.md
       - closed-forms.md
       - product-forms.md

@@ -38,7 +38,7 @@ class Comparison:
         return "" if self.target is None else "met" if self.ratio >= self.target else "MISSED"
 
     def __str__(self):
-        target = f"{self.target:.2g}" if self.target else ""
+        target = f"{self.target:.3g}" if self.target else ""
         figures = f"{self.ours:>9.4g}{self.theirs:>9.4g}{self.ratio:>8.2f}{target:>7}"
         return f"{self.what:<64}{figures} {self.verdict:<7}{self.unit}; {self.peer}"
 

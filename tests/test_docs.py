@@ -25,7 +25,7 @@ from hydra_passage.solvers.table import METHODS
 from support import BIN, ROOT, hydra, launch
 
 DOCS = ROOT / "docs"
-PAGES = sorted([*ROOT.glob("*.md"), *DOCS.glob("*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *DOCS.rglob("*.md")])
 RELEASES = [json.loads(path.read_text()) for path in (ROOT / "tests" / "release").glob("*.json")]
 
 # Reads a page's examples from its first argument, and writes what each printed to its second.
@@ -240,7 +240,7 @@ def test_links_lead_to_files(page):
 
 def test_the_readme_leads_to_every_page():
     linked = set(re.findall(r"\]\(docs/([\w-]+\.md)", (ROOT / "README.md").read_text()))
-    assert linked == {page.name for page in DOCS.glob("*.md")}
+    assert linked == {page.name for page in DOCS.rglob("*.md")}
 
 
 def test_the_citation_is_of_this_version():

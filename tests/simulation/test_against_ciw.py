@@ -13,7 +13,6 @@ from typing import NamedTuple
 import hydra_passage as hp
 import numpy as np
 import pytest
-import scipy.stats
 from networks import network
 
 if not os.environ.get("CI"):
@@ -270,14 +269,9 @@ def paired(text, runs):
     for cause in causes:
         ours = Figure(losses.get(cause, 0.0), *intervals.get(cause, (0.0, 0.0)))
         yield cause, ours, [run.figures[cause] for run in runs]
-    steady = hp.steady(source, [name for name in runs[0].figures if name not in causes], **asked)
-    # These are Student's intervals at a fixed confidence, so they are scaled to that of the test.
-    wanted, given = (
-        scipy.stats.t.ppf((1 + c) / 2, steady["replications"] - 1) for c in (CONFIDENCE, steady["confidence"])
-    )
+    steady = hp.steady(source, [name for name in runs[0].figures if name not in causes], confidence=CONFIDENCE, **asked)
     for row in steady["measures"]:
-        limits = (row["mean"] + (limit - row["mean"]) * wanted / given for limit in row["interval"])
-        yield row["name"], Figure(row["mean"], *limits), [run.figures[row["name"]] for run in runs]
+        yield row["name"], Figure(row["mean"], *row["interval"]), [run.figures[row["name"]] for run in runs]
 
 
 def disagreements(text, runs):

@@ -43,7 +43,7 @@ def inner_kernel(function: Kernel, inline: bool = False) -> Kernel:
 
     It has no entry from Python and no cache of its own, and one version serves integers of any width, and constants.
     """
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    options: Numba = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
     dispatcher: Numba = numba.njit(forceinline=inline, **options)(function)
     template = dispatcher.get_call_template
 

@@ -20,6 +20,7 @@ _SIZES = {
     "weighting": "weighting",
     "truncation": "cut at",
     "lost_mass": "lost mass",
+    "fit_error": "error from phases",
     "rows": "rows of P'",
     "nonzeros": "non-zeros of P'",
     "uniformization_rate": "uniformization rate",
@@ -92,7 +93,8 @@ def about_rows(record: Record) -> list[tuple[str, str]]:
         kind = f" ({record['error_kind']})" if "error_kind" in record else ""
         method.append(f"error bound {cell(record['error_bound'], 2)}{kind}")
     if record.get("fit_error") and not record.get("conditional"):
-        method.append(f"of which {cell(record['fit_error'], 2)} from phases")
+        lead = "of which" if "error_bound" in record else "an error of"
+        method.append(f"{lead} {cell(record['fit_error'], 2)} from phases")
     if "residual" in record:
         method.append(f"residual {cell(record['residual'], 2)}")
     if "asked" in record:

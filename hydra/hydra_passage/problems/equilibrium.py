@@ -75,7 +75,7 @@ def equilibrium(run: Run, forecast: Forecast, most_states: int) -> Equilibrium:
         report |= _solve_report(found) | Report(transitions=rates.entries())
         if not (is_cut and limit):
             return Equilibrium(search, states, contents, chances, None, Bound(), report)
-        lost, decay = _beyond(*(float(chances[band].sum()) for band in bands), limit)
+        lost, decay = _beyond(float(chances[bands[0]].sum()), float(chances[bands[1]].sum()), limit)
         if lost <= forecast.tolerance:
             return Equilibrium(search, states, contents, chances, limit, Bound(lost, "estimated"), report)
         limit += math.ceil(min(1.15 * math.log(2 * lost / forecast.tolerance) / decay + 1, 2 * limit))

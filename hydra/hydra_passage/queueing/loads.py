@@ -54,7 +54,7 @@ def require_stable_nodes(network: GeneralNetwork) -> None:
             return [float(sure and k < fork.fanout) for k in range(count)] or [float(sure * fork.fanout)]
 
         flows = offered(network, kind, keeps, sure_shares) * keeps
-        for index in np.flatnonzero(flows > 0):
+        for index in np.flatnonzero(flows > 0).tolist():
             service = network.nodes[index].visits[kind].service
             work[index] += flows[index] * (service.mean() if service else 0.0)
     for index, (node, load) in enumerate(zip(network.nodes, work, strict=True)):

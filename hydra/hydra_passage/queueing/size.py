@@ -261,7 +261,7 @@ class Forecast:
     @property
     def proven_loss(self) -> float | None:
         """What the cut loses, where a product form bounds that."""
-        return self._proven and self._proven.lost.size
+        return self._proven.lost.size if self._proven else None
 
     @cached_property
     def _load(self) -> float:

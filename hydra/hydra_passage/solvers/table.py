@@ -70,7 +70,7 @@ METHODS = {
         by_name=False,
     ),
     "simulation": Method(
-        summary="Draws independent passages, with the true distributions and with confidence intervals.",
+        summary="Draws passages, with the true distributions and with confidence intervals.",
         module="hydra_passage.solvers.sampling",
         kinds=("passage",),
         times=tuple(Time),

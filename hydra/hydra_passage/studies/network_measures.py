@@ -122,8 +122,12 @@ class NetworkMeasures:
             flows = found.chances @ found.search.tallies(found.states, state.FLOWS)
             means = (flows + found.chances @ found.contents).reshape(len(network.nodes) + 1, -1, state.TALLIES)
             lengths = column_sums(network, found.contents, state.PRESENT)[:, 1:]
-            by_class = means[0, :, state.SERVED], means[0, :, state.TURNED_AWAY]
-            parts = self._parts(Totals(*np.moveaxis(means[1:], 2, 0), *by_class, lengths, found.chances))
+            arrived, served, turned_away, present, busy = np.moveaxis(means, 2, 0)
+            by_node, by_class = (
+                (arrived[1:], served[1:], turned_away[1:], present[1:], busy[1:]),
+                (served[0], turned_away[0]),
+            )
+            parts = self._parts(Totals(*by_node, *by_class, lengths, found.chances))
         solve = found.report
         report = Report(states=solve.states, transitions=solve.transitions, method=solve.weights_solver)
         report |= Report(iterations=solve.iterations, residual=solve.residual)

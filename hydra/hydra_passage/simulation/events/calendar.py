@@ -8,6 +8,7 @@ place in the node. So times that differ only by rounding count as a tie, which t
 from __future__ import annotations
 
 import numpy as np
+from numba import int64
 
 from hydra_passage.core.jit import inner_kernel, merged_kernel
 from hydra_passage.simulation.events.world import EMPTY, LANE_BITS, WIDTH, World
@@ -34,9 +35,9 @@ def _replay(keys: np.ndarray, levels: np.ndarray, height: int, at: int) -> None:
 @merged_kernel
 def set_timer(w: World, kind: int, index: int, delay: float) -> None:
     """Starts a timer, or moves one that runs. Entry 0 is never used, so that a slot of 0 means none."""
-    counters, at = w.counters[0], np.int64(w.slots[index, kind])
+    counters, at = w.counters[0], int64(w.slots[index, kind])
     if not at:
-        at = np.int64(counters.vacant)
+        at = int64(counters.vacant)
         if at:
             counters.vacant = w.timers[at].owner
         else:
@@ -67,10 +68,10 @@ def clear_timer(w: World, kind: int, index: int) -> float:
 @merged_kernel
 def next_timer(w: World) -> tuple[float, int, int]:
     """The time, the kind and the index of the timer that is due first."""
-    height = np.int64(w.counters[0].height)
+    height = int64(w.counters[0].height)
     key = _least(w.keys, w.levels[height])
     at = key & _LANE
     for level in range(height - 1, -1, -1):
         at = at * WIDTH + (_least(w.keys, w.levels[level] + at * WIDTH) & _LANE)
     timer = w.timers[np.uint64(at)]
-    return timer.time, key >> LANE_BITS & 7, np.int64(timer.owner)
+    return timer.time, key >> LANE_BITS & 7, int64(timer.owner)

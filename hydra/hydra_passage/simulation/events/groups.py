@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import numpy as np
+from numba import int64
 
 from hydra_passage.core.jit import inner_kernel, merged_kernel
 from hydra_passage.distributions.streams import uniform
@@ -29,7 +29,7 @@ def _present(w: World, index: int, choice: int) -> int:
     if not node.is_group:
         return w.stations[node.first + choice].present
     member, total = w.nodes[w.members[node.first + choice]], 0
-    for k in range(np.int64(member.first_station), np.int64(member.first_station + member.stations)):
+    for k in range(int64(member.first_station), int64(member.first_station + member.stations)):
         total += w.stations[w.members[k]].present
     return total
 
@@ -41,9 +41,9 @@ def _choice(w: World, index: int) -> int:
         return int(uniform(w.random, 0) * node.size)
     if node.dispatch == ROUND_ROBIN:
         node.turn = (node.turn + 1) % node.size
-        return np.int64(node.turn)
+        return int64(node.turn)
     best, fewest, ties = 0, 2**62, 0
-    for choice in range(np.int64(node.size)):
+    for choice in range(int64(node.size)):
         present = _present(w, index, choice)
         if present < fewest:
             best, fewest, ties = choice, present, 1
@@ -58,11 +58,11 @@ def dispatch(w: World, index: int) -> int:
     """The station that a node sends an arrival to, or else ~node for the fork that it comes to."""
     while w.nodes[index].dispatch != FORK:
         node = w.nodes[index]
-        chosen = np.int64(node.first) + (_choice(w, index) if node.size > 1 else 0)
+        chosen = int64(node.first) + (_choice(w, index) if node.size > 1 else 0)
         if not node.is_group:
             return chosen
         index = w.members[chosen]
-    return ~np.int64(index)
+    return -1 - index
 
 
 @merged_kernel
@@ -77,7 +77,7 @@ def _next_task(w: World, f: int) -> tuple[int, int]:
     """Makes a fork's next task, and returns it with its station or ~fork."""
     fork = w.jobs[f]
     node = w.nodes[fork.fork]
-    target = np.int64(node.first + fork.sent)
+    target = int64(node.first + fork.sent)
     if node.is_group:
         target = dispatch(w, w.members[target])
     elif node.fanout < node.size or node.stagger != NONE:
@@ -97,7 +97,7 @@ def _next_task(w: World, f: int) -> tuple[int, int]:
 @merged_kernel
 def has_failed(w: World, f: int) -> bool:
     node = w.nodes[w.jobs[f].fork]
-    return w.jobs[f].lost > np.int64(node.fanout) - node.need
+    return w.jobs[f].lost > int64(node.fanout) - node.need
 
 
 @inner_kernel

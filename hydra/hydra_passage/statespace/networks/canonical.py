@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numba import int64
 
 from hydra_passage.core.jit import inner_kernel
 from hydra_passage.statespace.networks.state import (
@@ -205,8 +206,8 @@ def take(keys: np.ndarray, at: int) -> tuple[int, int]:
     """The number that is stored at a place, and the place after it."""
     value = shift = 0
     while keys[at] > 127:
-        value, shift, at = value | np.int64(keys[at] & 127) << shift, shift + 7, at + 1
-    return value | np.int64(keys[at]) << shift, at + 1
+        value, shift, at = value | int64(keys[at] & 127) << shift, shift + 7, at + 1
+    return value | int64(keys[at]) << shift, at + 1
 
 
 @inner_kernel

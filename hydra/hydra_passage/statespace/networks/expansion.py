@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 
 from hydra_passage.core.jit import bare_kernel, inner_kernel
 from hydra_passage.statespace.networks.canonical import decode, encode, take
@@ -79,7 +80,7 @@ def _slot(states: States, keys: np.ndarray, first: int, last: int) -> int:
     mixed = np.uint64(0)
     for k in range(first, last):
         mixed = (mixed ^ np.uint64(keys[k]) ^ (mixed >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
-    slot = np.int64(mixed >> np.uint64(24)) & (len(states.slots) - 1)
+    slot = int64(int(mixed >> np.uint64(24))) & (len(states.slots) - 1)
     while states.slots[slot]:
         start = states.starts[states.slots[slot] - 1]
         same = states.starts[states.slots[slot]] - start == last - first
