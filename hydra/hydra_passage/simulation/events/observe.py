@@ -56,7 +56,9 @@ class Simulator:
             most = min(_MOST_SAMPLES, samples * _MOST_EVENTS / (ensemble.events() - before))
             if (missing := shortfall(result)) <= 1 or len(result.samples) < samples or most < 1.2 * samples:
                 return result
-            samples = int(min(samples * min(max(1.1 * missing**2, 1.25), 8), most)) // 1000 * 1000
+            # A width is known only roughly, so a large sample grows by small steps.
+            growth = min(max(missing**2, 1.25), 4 if samples < _MOST_SAMPLES / 20 else 1.6)
+            samples = int(min(samples * growth, most)) // 1000 * 1000
 
     def _recording(self, samples: int) -> tuple[Ensemble, Report]:
         """The first passage is chosen by its number, since the first one after a given time is not a typical one."""

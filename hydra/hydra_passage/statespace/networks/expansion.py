@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64
 
-from hydra_passage.core.jit import bare_kernel, inner_kernel
+from hydra_passage.core.jit import Numba, bare_kernel, inner_kernel
 from hydra_passage.statespace.networks.canonical import decode, encode, take
 from hydra_passage.statespace.networks.events import (
     FROM_OUTSIDE,
@@ -75,12 +75,12 @@ class Output(NamedTuple):
 
 
 @inner_kernel
-def _slot(states: States, keys: np.ndarray, first: int, last: int) -> int:
+def _slot(states: States, keys: np.ndarray, first: int, last: int) -> Numba:
     """The slot that holds a key, or else the empty one that would."""
     mixed = np.uint64(0)
     for k in range(first, last):
         mixed = (mixed ^ np.uint64(keys[k]) ^ (mixed >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
-    slot = int64(int(mixed >> np.uint64(24))) & (len(states.slots) - 1)
+    slot = int64(mixed >> np.uint64(24)) & (len(states.slots) - 1)
     while states.slots[slot]:
         start = states.starts[states.slots[slot] - 1]
         same = states.starts[states.slots[slot]] - start == last - first

@@ -95,7 +95,7 @@ class Search:
         with progress.step("generate", "states"):
             while (done := int(out.marks[EXPANDED])) < len(states):
                 out = self._expanded(task, states, done + min(done + 16, _STATES_A_CALL), into, out)
-                progress.report(done, None if found is states else len(states))
+                progress.report(*[len(states)] if found is states else [out.marks[EXPANDED], len(states)])
         entries, columns = out.marks[WRITTEN], out.columns[: out.marks[WRITTEN]]
         width = self._work.visits.size * state.TALLIES if found is None else OUTCOMES + len(found)
         if found is not None:
