@@ -38,11 +38,11 @@ def test_a_tolerance_that_cannot_be_met_says_what_it_would_take(name, run):  # n
 
 def test_a_looser_tolerance_that_fits_is_named():
     nodes = {name: {"rate": 1.0, "discipline": "ps", "routing": {onward: 1.0}} for name, onward in ["ab", "bc"]}
-    source = general(nodes=nodes | {"c": {"rate": 1.0, "capacity": 1}, "a": nodes["a"] | {"arrivals": 0.5}})
-    with pytest.raises(hp.RunError, match=r"max_states=50000; use tolerance=") as refusal:
-        hp.passage(source, max_states=50000, tolerance=1e-12)
+    source = general(nodes=nodes | {"c": {"rate": 1.0, "capacity": 1}, "a": nodes["a"] | {"arrivals": 0.55}})
+    with pytest.raises(hp.RunError, match=r"max_states=4000; use tolerance=") as refusal:
+        hp.passage(source, max_states=4000, tolerance=1e-14)
     looser = float(str(refusal.value).split("use tolerance=")[1].split(",")[0])
-    assert hp.passage(source, max_states=50000, tolerance=looser).error_bound <= looser
+    assert hp.passage(source, max_states=4000, tolerance=looser).error_bound <= looser
 
 
 def test_independent_nodes_are_convolved():

@@ -57,7 +57,8 @@ class Sampler:
     def __init__(self, run: Run, source: Source, model: Model, question: Question, timed: Model | None = None) -> None:
         # The walk does not lump, whatever a stored passage did.
         self._run, self._source, self._model, self._question = run, source, model, replace(question, lump=False)
-        self._is_listed = model.origin.language == "explicit" or bool(source.network and not model.transitions)
+        is_stored_list = source.network is not None and not model.transitions
+        self._is_listed = model.origin.language == "explicit" or model.listing is not None or is_stored_list
         self._walked, self._ends = timed or model, question.ends(model)
         if (probe := question.actions) is not None:
             exclude = self._ends.exclude if question.counts_vanishing else FALSE

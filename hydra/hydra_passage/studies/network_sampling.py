@@ -18,7 +18,7 @@ from hydra_passage.studies.fitted_passage import Tails
 
 # Unless told otherwise, a simulation goes on until the interval of each quantile reaches this far to either side.
 _PRECISION = 0.01
-_CDF_ERROR, _SAMPLES_NEAR_THE_END = 0.005, 2_000_000
+_CDF_ERROR, _SAMPLES_NEAR_THE_END = 0.01, 2_000_000
 
 
 def sampled(
