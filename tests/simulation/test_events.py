@@ -24,10 +24,11 @@ def inside(value, interval):
 def test_intervals_cover_the_truth_at_a_load_of_nine_tenths(samples):
     source = general(nodes={"q": {"arrivals": 0.9, "rate": 1.0}})
     laws = (simulated(source, samples, seed=seed) for seed in range(100))
-    intervals = np.array([[law.moment_interval(1), law.ppf_interval(0.99)] for law in laws])
-    truths = np.array([10.0, 10 * math.log(100)])
-    assert np.all(((intervals[..., 0] <= truths) & (truths <= intervals[..., 1])).sum(axis=0) >= 90)
-    assert np.all(np.median(intervals[..., 1] - intervals[..., 0], axis=0) < [0.3, 0.6] * truths)
+    figures = [[(law.mean(), *law.moment_interval(1)), (law.ppf(0.99), *law.ppf_interval(0.99))] for law in laws]
+    (estimates, low, high), truths = np.moveaxis(figures, 2, 0), np.array([10.0, 10 * math.log(100)])
+    assert np.all(((low <= truths) & (truths <= high)).sum(axis=0) >= 90)
+    # They do so without being much wider than the spread of the estimates demands.
+    assert np.all(np.median(high - low, axis=0) < 1.5 * 2 * 1.96 * estimates.std(axis=0))
 
 
 def test_correlation_widens_the_intervals():
@@ -113,3 +114,15 @@ def test_a_result_can_be_pickled():
     law = simulated(hp.load(CONFIGS / "web.toml"), 20_000)
     copy = pickle.loads(pickle.dumps(law))
     assert copy.conditional().ppf_interval(0.9) == law.conditional().ppf_interval(0.9) and copy.report == law.report
+
+
+def test_ties_that_rounding_blurs_are_still_ties():
+    def fixed(time):
+        return {"distribution": "deterministic", "value": time}
+
+    line = {"q": {"arrivals": fixed(0.1), "service": fixed(0.3), "servers": 3, "capacity": 3}}
+    first = {"arrivals": 1.0, "discipline": "delay", "service": fixed(0.1), "routing": {"b": 1.0}}
+    steps = {"a": first, "b": {"discipline": "delay", "service": fixed(0.2)}}
+    for source in general(nodes=line), general(timeout={"after": 0.3}, nodes=steps):
+        law = simulated(source, 200_000)
+        assert law.reach_probability == law.cdf(0.3) == 1

@@ -161,3 +161,13 @@ def test_an_atom_that_phases_cannot_show_is_simulated():
     fixed = {"distribution": "deterministic", "value": 1.0}
     law = hp.passage(general(nodes={"q": {"arrivals": 1.0, "service": fixed, "capacity": 2}}))
     assert law.method == "simulation" and law.cdf(1.0) == pytest.approx(math.exp(-1) / (1 + math.exp(-1)), abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_passages_that_end_get_the_accuracy_too(run, tmp_path):  # noqa: F811
+    text = 'kind = "network"\ntimeout = { after = 0.1 }\nnodes.a = { arrivals = 1.0, rate = 1.0, capacity = 1 }'
+    (tmp_path / "short.toml").write_text(text)
+    for flags in ([], ["--tolerance", "0.05"]):
+        result = run("passage", "short.toml", "--conditional", "--times", "0.05,0.1", "--json", *flags).json
+        true = -np.expm1([-0.05, -0.1]) / -math.expm1(-0.1)
+        assert abs(result["cdf"] - true).max() <= result["error_bound"] <= (0.05 if flags else 0.02)

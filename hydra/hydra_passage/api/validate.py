@@ -85,7 +85,7 @@ class _Ways:
 
     def second_solver(self, found: list[PassageTime]) -> PassageTime:
         if self._follows_a_customer:
-            raise DoesNotApply("the simulator also checks how a network became a chain")
+            raise DoesNotApply("a network is checked by its simulator")
         method = validation.second_method(self.source, found)
         options: Record = {
             **self.options,
@@ -167,7 +167,7 @@ def validate(
         try:
             found += [way(found)] if len(found) < 2 else []
         except (DoesNotApply, NoClosedForm, NoChain) as reason:
-            skipped[name] = reason.message.split("; ")[0]
+            skipped[name] = reason.message.split("; ")[0].removeprefix(f"no {name}: ")
     if len(found) < 2:
         reasons = "; ".join(f"{name}: {reason}" for name, reason in skipped.items())
         raise run.team.failing(RunError(f"fewer than two methods apply, so there is nothing to compare ({reasons})"))

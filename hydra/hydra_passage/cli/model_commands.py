@@ -10,6 +10,7 @@ from hydra_passage.cli import flags, values
 from hydra_passage.cli.command import model_command
 from hydra_passage.cli.flags import Flag, keywords, method_flag, output_flag
 from hydra_passage.core.errors import InputError
+from hydra_passage.core.progress import log
 from hydra_passage.output import passages, product_form, tables
 from hydra_passage.output.records import Record
 
@@ -30,17 +31,37 @@ def _distribution(result: hp.PassageTime, args: Namespace) -> Record:
     return record_of(result, args.quantiles, args.moments) | more
 
 
+def _fit_to_condition(model: hp.Source, asked: Record, result: hp.PassageTime, args: Namespace) -> hp.PassageTime:
+    """Conditioning divides the errors of a fit and of a cut by the reach probability, which may need another solve."""
+    reach, report = result.reach_probability, result.report
+    if not args.conditional or not 0 < reach < 1 or result.method == "simulation":
+        return result
+    from hydra_passage.studies.phases import WORST_KEPT  # It needs scipy.
+
+    error = 2 * ((report.fit_error or 0.0) + (report.lost_mass or 0.0)) / reach
+    again: Record = {**asked, "checkpoint": None}
+    if args.tolerance is not None and error > args.tolerance:
+        log.info("a share of %.2g of the passages end, so the tolerance is tightened by that", reach)
+        again["tolerance"] = args.tolerance * reach / 2
+        return hp.passage(model, **again)
+    if args.tolerance is None and report.fit_error and error > WORST_KEPT and asked.get("method", "auto") == "auto":
+        log.warning("among the passages that end, the phases leave an error of about %.2g; so it is simulated", error)
+        again["method"] = "simulation"
+        return hp.passage(model, **again)
+    return result
+
+
 def _passage(model: hp.Source, args: Namespace) -> Record:
     # What the requirements need is asked for too, so that the checkpoint covers it.
     levels = [*args.quantiles, *(test.argument for test in args.require or () if test.function == "ppf")]
     asked: Record = {"quantiles": () if args.conditional else levels, "moments": args.moments, **keywords(args)}
     if args.checkpoint is None or not (args.conditional or args.against):
-        return _distribution(hp.passage(model, **asked), args)
+        return _distribution(_fit_to_condition(model, asked, hp.passage(model, **asked), args), args)
     from hydra_passage.core.times import checked_times
 
     # What the passages that end will need is not known yet, so under a checkpoint every time is made ready.
     asked |= {"quantiles": None, "times": None}
-    result = hp.passage(model, **asked)
+    result = _fit_to_condition(model, asked, hp.passage(model, **asked), args)
     result.times = result.times if args.times is None else checked_times(args.times)
     return _distribution(result, args)
 

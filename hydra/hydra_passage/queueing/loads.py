@@ -32,6 +32,7 @@ def offered(
     while waiting:
         index, flow = waiting.pop()
         if members := network.nodes[index].members:
+            flows[index] += flow
             waiting += [(member, flow * share) for member, share in zip(members, shares(index), strict=True)]
         else:
             flows[index] += flow * shares(index)[0]
@@ -46,21 +47,33 @@ def require_stable_nodes(network: GeneralNetwork) -> None:
             continue
         keeps = np.array([not network.can_lose(kind, index) for index in range(len(work))])
 
-        def sure_shares(index: int, keeps: np.ndarray = keeps) -> list[float]:
+        def sure_shares(index: int, kind: int = kind, keeps: np.ndarray = keeps) -> list[float]:
             node, count = network.nodes[index], len(network.nodes[index].members)
             if (fork := node.fork) is None:
                 return [(node.dispatch != "shortest") / count] * count if count else [1.0]
             sure = (fork.need == fork.fanout and keeps[index]) or not (fork.cancel or fork.stagger)
-            return [float(sure and k < fork.fanout) for k in range(count)] or [float(sure * fork.fanout)]
+            # Exponential servers finish tasks at their rate, however much of their work is cancelled.
+            service = node.visits[kind].service
+            needed = fork.need * bool(keeps[index] and service and service.exponential_rate())
+            return [float(sure and k < fork.fanout) for k in range(count)] or [float(fork.fanout if sure else needed)]
 
         flows = offered(network, kind, keeps, sure_shares) * keeps
         for index in np.flatnonzero(flows > 0).tolist():
             service = network.nodes[index].visits[kind].service
             work[index] += flows[index] * (service.mean() if service else 0.0)
+            if (group := network.nodes[index]).members and group.dispatch == "shortest":
+                require_stable(flows[index] / _most_served(network, kind, index), f"node '{group.name}'", group.place)
     for index, (node, load) in enumerate(zip(network.nodes, work, strict=True)):
         if node.capacity is None or not _is_offered_from_outside(network, index):
             width = min(node.width, node.capacity or math.inf)
             require_stable(load / (width * node.copies), f"node '{node.name}'", node.place)
+
+
+def _most_served(network: GeneralNetwork, kind: int, index: int) -> float:
+    """The greatest rate at which a group's stations together can serve one class. Forks leave that open."""
+    nodes = [network.nodes[inner] for inner in network.within([index])]
+    rates = (node.width * node.copies / law.mean() for node in nodes if (law := node.visits[kind].service))
+    return math.inf if any(node.fork for node in nodes) else sum(rates)
 
 
 def _is_offered_from_outside(network: GeneralNetwork, index: int) -> bool:

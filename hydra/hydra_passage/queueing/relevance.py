@@ -28,6 +28,7 @@ class View:
 class Relevance:
     def __init__(self, network: GeneralNetwork) -> None:
         self.network = network
+        self._aliases: dict[int, dict[int, int]] = {}
 
     def is_unjoined(self, kind: int, index: int) -> bool:
         """Whether nothing follows from the end of a fork, so that the tasks of others need not be told apart."""
@@ -39,21 +40,23 @@ class Relevance:
 
     def alias(self, kind: int, index: int) -> int:
         """The first class that an untagged customer cannot be told from, once it has arrived at this node."""
-        network = self.network
+        if index not in self._aliases:
+            firsts: dict[object, int] = {}
+            treatments = {each: self._treatment(each, index) for each in self.network.users[index]}
+            self._aliases[index] = {each: firsts.setdefault(own, each) for each, own in treatments.items() if own}
+        return self._aliases[index].get(kind, kind)
+
+    def _treatment(self, kind: int, index: int) -> tuple[object, ...] | None:
+        """All that an open class meets from this node on, or None if anything else goes by its name."""
+        network, customers, span = self.network, self.network.classes[kind], self.network.spans[kind]
         later = network.reachable(kind, network.onward(kind, index))
-
-        def is_anonymous(each: int) -> bool:
-            customers, span = network.classes[each], network.spans[each]
-            may_be_tagged = span is not None and not span.from_outside and span.start in later
-            return index in network.routed[each] and not (customers.customers or customers.timeout or may_be_tagged)
-
-        def treatment(each: int) -> list[object]:
-            nodes = [network.nodes[k] for k in sorted(network.within(later | {index}))]
-            rank = network.classes[each].priority
-            return [(replace(node.visits[each], arrivals=None), rank * node.has_priorities) for node in nodes]
-
-        alike = (other for other in range(kind) if is_anonymous(other) and treatment(other) == treatment(kind))
-        return next(alike, kind) if is_anonymous(kind) else kind
+        may_be_tagged = span is not None and not span.from_outside and span.start in later
+        if index not in network.routed[kind] or customers.customers or customers.timeout or may_be_tagged:
+            return None
+        nodes = [network.nodes[k] for k in sorted(network.within(later | {index}))]
+        return tuple(
+            (replace(node.visits[kind], arrivals=None), customers.priority * node.has_priorities) for node in nodes
+        )
 
     def distinct_users(self, index: int) -> list[int]:
         """The classes that the untagged customers at a node may have, once each has taken its alias."""

@@ -156,7 +156,7 @@ class PassageTime(ABC):
         if self.reach_probability == 0:
             cause = "no simulated passage ended" if self.method == "simulation" else "the passage never ends"
             refusal = InputError(
-                f"{cause}, so there is no distribution of those that do; check the target and the exclusion"
+                f"{cause}, so there is no distribution of those that do; check the target, and what may be lost"
             )
             refusal.on_all_ranks = True
             raise refusal

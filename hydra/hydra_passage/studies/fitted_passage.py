@@ -78,7 +78,11 @@ class Fitted(PassageTime):
 
     def _given_end(self, brief: bool) -> PassageTime:
         """Both the CDF and the probability that it is divided by have the error."""
-        return Fitted(self._law._given_end(brief), min(2 * self._fit_error / self.reach_probability, 1.0), self._laws)
+        error = min(2 * self._fit_error / self.reach_probability, 1.0)
+        if error > WORST_KEPT and not brief:
+            cause = "among the passages that end, the phases leave an error of about %.2g; simulation would do better"
+            log.warning(cause, error)
+        return Fitted(self._law._given_end(brief), error, self._laws)
 
 
 def chain_tolerance(tolerance: float | None) -> float:

@@ -127,6 +127,10 @@ class NetworkPassage:
                 raise TooLarge(f"the chain would have {about(predicted)} states")
             with self.run.team.together():
                 forecast.states_to_try(most, forecast.limit)
+            if UNASKED_STATES < predicted <= most:
+                log.info(
+                    "the chain may have %s states; %s is quicker", about(predicted), option("method", "simulation")
+                )
             for node in (network.nodes[index] for index in forecast.overloaded):
                 log.warning(
                     "%s: node '%s' seems to be unstable, but has no bearing on this passage", node.place, node.name
@@ -192,7 +196,9 @@ class NetworkPassage:
         self, reason: TooLarge, forecast: Forecast, predicted: float, most: int, by_model: bool
     ) -> PassageTime:
         if self._may_simulate and self.simulate:
-            log.warning("%s, so the passage is simulated", reason.message)
+            is_foreseen = predicted > most and "overloaded" not in reason.message
+            cause = f"the chain would have {about(predicted)} states" if is_foreseen else reason.message
+            log.warning("%s, so the passage is simulated", cause)
             result = self.simulate()
             result.report |= Report(predicted_states=float(f"{predicted:.2g}") if predicted > most else None)
             return result

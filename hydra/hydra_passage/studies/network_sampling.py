@@ -39,6 +39,9 @@ def sampled(
             result = simulator.passage_until(lambda law: law.error_bound / tolerance)
         else:
             result = simulator.passage_until(partial(_shortfall, quantiles or QUANTILES))
+            if _shortfall(quantiles or QUANTILES, result) > 1:
+                cause = "%s samples leave some quantile less sure than 1%%; see its interval, and raise %s"
+                log.warning(cause, f"{len(result.samples):,}", option("samples"))
     if tolerance is not None and result.error_bound > tolerance:
         needed = 1.2 * len(result.samples) * (result.error_bound / tolerance) ** 2
         cause = f"{len(result.samples):,} samples leave an error of {result.error_bound:.1e}"

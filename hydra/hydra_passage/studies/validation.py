@@ -69,6 +69,14 @@ def times_of(law: PassageTime, asked: np.ndarray | None) -> np.ndarray:
     return grid[(grid == 0) | (grid > grid[-1] / 32)]
 
 
+def _bound_at(law: PassageTime, times: np.ndarray) -> float:
+    """The law's bound. For runs of a network, the widest of their intervals at these times is a good deal closer."""
+    if law.report.replications is None:
+        return law.error_bound
+    limits = law._intervals(points := np.append(times, math.inf), (), 0)
+    return min(float(np.max(abs(np.array([limits["cdf_low"], limits["cdf_high"]]) - law.cdf(points)))), law.error_bound)
+
+
 def compare(laws: list[PassageTime], asked: np.ndarray | None, quantiles: Sequence[float]) -> Record:
     times = times_of(laws[0], asked)
 
@@ -78,7 +86,7 @@ def compare(laws: list[PassageTime], asked: np.ndarray | None, quantiles: Sequen
 
     first, second = laws
     difference = float(abs(probabilities(first) - probabilities(second)).max())
-    allowed = AGREEMENT + first.error_bound + second.error_bound
+    allowed = AGREEMENT + first.error_bound + _bound_at(second, times)
     means_agree = math.isclose(first.mean(), second.mean(), rel_tol=_MEAN_SLACK * allowed)
     results = [
         {

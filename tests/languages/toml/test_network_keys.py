@@ -93,6 +93,8 @@ def test_a_slip_is_refused_with_its_line_and_cause(old, new, line, words):
     [
         ('copies = 3, dispatch = "shortest", rate = 1.0, arrivals = 3.3', "1.1"),
         ('copies = 4, dispatch = "fork", rate = 1.0, arrivals = 1.2', "1.2"),
+        ('copies = 3, dispatch = "fork", need = 2, rate = 1.0, arrivals = 1.5', "1"),
+        ('members = ["a", "b"], dispatch = "shortest", arrivals = 5 }\na = { rate = 1 }\nb = { rate = 3', "1.25"),
         ('copies = 4, dispatch = "fork", fanout = 2, need = 1, cancel = false, rate = 1.0, arrivals = 2.0', "1"),
         ('service = { distribution = "lognormal", mean = 0.5, cv = 2 }, arrivals = { mean = 0.25, cv = 3 }', "2"),
     ],
@@ -113,6 +115,16 @@ def test_a_circle_of_blocking_is_refused_only_if_it_can_fill():
     assert hp.passage(read(ring(3))).reach_probability == 1
     with pytest.raises(hp.InputError, match="'a' and 'b' can block each other for ever"):
         read(ring(4))
+
+
+def test_a_class_may_be_switched_off_unless_it_is_tagged():
+    own = "classes = { x = { arrivals = 0.0 }, y = { arrivals = 0.5 } }"
+    text = f'kind = "network"\nclasses = {{ x = {{}}, y = {{}} }}\n[nodes]\nq = {{ rate = 1.0, {own} }}'
+    assert hp.passage(read(text)).mean() == pytest.approx(2)
+    assert hp.passage(read(text), method="simulation", samples=100_000).mean() == pytest.approx(2, rel=0.05)
+    assert hp.steady(read(text), "length(q, x)")["measures"][0]["mean"] == 0
+    with pytest.raises(hp.InputError, match="rate 0"):
+        read(text, **{"passage.class": "x"})
 
 
 def test_a_key_with_no_effect_draws_a_warning(caplog):

@@ -34,7 +34,8 @@ def test_the_chain_lies_within_the_simulators_intervals(seed):
     assert sum(losses.values()) == pytest.approx(1 - law.reach_probability, abs=1e-9), text
     for cause, (least, most) in (sampled.report.loss_intervals or {}).items():
         assert least - TOLERANCE <= losses[cause] <= most + TOLERANCE, text
-    solved, seen = hp.steady(source), hp.steady(source, method="simulation", samples=500_000, seed=seed)
+    seen = hp.steady(source, method="simulation", samples=500_000, seed=seed)
+    solved = hp.steady(source, [row["name"] for row in seen["measures"]])
     assert solved["method"] != "simulation"
     for row, estimate in zip(solved["measures"], seen["measures"], strict=True):
         # One and a half widths of a 95% interval are over six standard errors.

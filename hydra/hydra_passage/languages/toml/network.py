@@ -86,7 +86,9 @@ def _check_groups(network: GeneralNetwork, tables: Table) -> None:
 def _check_visits(network: GeneralNetwork, kind: int, top: Table) -> None:
     """Refuses a class that never comes in, that lacks a service time, or that is closed and leaks."""
     customers, tables = network.classes[kind], top.table("nodes")
-    if not network.entries(kind):
+    own_tables = (tables.table(name).table("classes", {}).table(customers.name, {}) for name in tables)
+    is_switched_off = any(network.routed) and any("arrivals" in own for own in own_tables)
+    if not network.entries(kind) and not is_switched_off:
         if customers.name:
             cause = "has no 'arrivals' at any node, and no 'customers'; a class needs one or the other"
             raise top.table("classes").error(customers.name, cause)
@@ -166,6 +168,10 @@ def _warn_of_the_unused(network: GeneralNetwork, tables: Table) -> None:
                 log.warning(
                     "%s: class '%s' never reaches node '%s'", own.place(customers.name), customers.name, node.name
                 )
+    tagged = {bool(kind.customers) for kind, span in zip(network.classes, network.spans, strict=True) if span}
+    if len(tagged) > 1 and any(span and span.from_outside for span in network.spans):
+        cause = "the passage mixes the responses of open classes with whole cycles of closed ones; name a 'class'"
+        log.warning("%s: %s", network.place, cause)
     ranked = [kind for kind in network.classes if kind.priority]
     if ranked and not any(node.has_priorities for node in network.nodes):
         cause = 'no node has the discipline "priority" or "preemptive", so priorities have no effect'

@@ -19,9 +19,11 @@ def with_passage(network: GeneralNetwork, table: Table) -> GeneralNetwork:
     steps = table.array("path") if "path" in table else None
     path = [_node(network, steps, step) for step in steps] if steps else []
     start = _node(network, table, "from") if "from" in table else next(iter(path), None)
-    tagged = list(range(len(network.classes)))
+    tagged = [kind for kind, nodes in enumerate(network.routed) if nodes]
     if "class" in table:
         tagged = [index_of(table.text("class"), [kind.name for kind in network.classes], "class", table, "class")]
+        if not network.routed[tagged[0]]:
+            raise table.error("class", "has arrivals at the rate 0, so none of its customers can be tagged")
     if start is not None and not (tagged := [kind for kind in tagged if start in network.routed[kind]]):
         who = f"of the class '{table.text('class')}' " if "class" in table else ""
         cause = f"no customer {who}ever arrives at '{network.nodes[start].name}', where the passage begins"

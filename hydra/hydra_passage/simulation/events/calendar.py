@@ -2,7 +2,8 @@
 
 A heap would spend most of its time on branches that cannot be foreseen. Here the least of a node is found without any.
 A key is the bits of a time, which sort as the time does, but for the last eight: they hold the timer's kind and its
-place in the node. So times that differ only by rounding count as a tie, which the kind decides.
+place in the node. Each later kind is also put back by a few hundred units in the last place. So times that differ only
+by rounding count as a tie, which the kind decides.
 """
 
 from __future__ import annotations
@@ -48,7 +49,8 @@ def set_timer(w: World, kind: int, index: int, delay: float) -> None:
                 _replay(w.keys, w.levels, counters.height, 0)
         w.slots[index, kind], w.timers[at].owner = at, index
     time = counters.now + delay
-    w.timers[at].time, w.keys[at] = time, np.float64(time).view(np.int64) & -8 * WIDTH | kind << LANE_BITS | at & _LANE
+    bits = np.float64(time).view(np.int64) + kind * 16 * WIDTH
+    w.timers[at].time, w.keys[at] = time, bits & -8 * WIDTH | kind << LANE_BITS | at & _LANE
     if counters.height:
         _replay(w.keys, w.levels, counters.height, at)
 

@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 _SNAPSHOTS_A_STAGE, _MOST_STAGES = 128, 200
 # The events of one run's warm-up, and the open customers that it may hold.
-_MOST_EVENTS, _MOST_CUSTOMERS = 4e7, 1_000_000
+_MOST_EVENTS, _MOST_CUSTOMERS = 2e7, 1_000_000
 # A queue is unstable if it has doubled with the time, in every run, for so many stages and to such a length.
 _DOUBLINGS, _LONG = 3, 2000
 
