@@ -345,3 +345,9 @@ def test_a_question_of_ones_own_is_told_of_the_permanent_customer(caplog):
     assert "never empty" not in caplog.text
     hp.passage(read(MM1), source="q == 5", target="q == 1")
     assert "never empty" in caplog.text
+
+
+def test_a_stored_queue_is_cut_again_for_a_tighter_tolerance(tmp_path):
+    stored = hp.generate(CONFIGS / "mg1.toml", tmp_path / "queue.h5", tolerance=1e-3)
+    law = hp.passage(tmp_path / "queue.h5", tolerance=1e-10)
+    assert law.report.truncation > stored["truncation"] and law.error_bound <= 1e-10

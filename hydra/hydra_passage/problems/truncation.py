@@ -97,7 +97,8 @@ def _cut_for_passage(run: Run, source: Source, model: Model, cut: Cut, question:
     ):
         return with_cut(run, source, model, stored.lost)
     if _is_own(question, cut):
-        if stored is None or cut.lost.size <= tolerance or not model.transitions:
+        # The stored chain of a network's tagged customer cannot be cut again from the network's own model.
+        if stored is None or cut.lost.size <= tolerance or (source.network and not model.transitions):
             return with_cut(run, source, model)
         with run.team.together():
             model = source.truncated(tolerance)
