@@ -14,7 +14,6 @@ from hydra_passage.equations.balance import SOLVERS
 from hydra_passage.languages.source import Source
 from hydra_passage.model.model import Model
 from hydra_passage.problems.question import Question
-from hydra_passage.problems.truncation import Default
 from hydra_passage.queueing import ErlangTandem, GTandem, Network
 from hydra_passage.solvers.table import choices
 
@@ -37,11 +36,6 @@ def check_sampling(samples: int, seed: int, confidence: float, max_steps: int = 
             raise InputError(f"{name} must be a whole number from {least} to {most:.3g}, not {value!r}")
     if not 0 < confidence < 1:
         raise InputError(f"the confidence must lie between 0 and 1, such as 0.95, and not be {confidence:g}")
-
-
-def given_tolerance(tolerance: float) -> float | None:
-    """The tolerance, if it is the caller's own."""
-    return None if isinstance(tolerance, Default) else tolerance
 
 
 def question_for(source: Source, question: Question) -> Question:

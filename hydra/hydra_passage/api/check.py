@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Unpack
 
-from hydra_passage.api.arguments import check_tolerance, checked_method, given_tolerance, system_model, with_solver
+from hydra_passage.api.arguments import check_tolerance, checked_method, system_model, with_solver
 from hydra_passage.api.loading import File, is_path, loaded, parse, with_constants
 from hydra_passage.checking.answers import answers
 from hydra_passage.checking.cuts import compile_properties
@@ -23,7 +23,7 @@ from hydra_passage.problems.measures import Texts
 from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run, RunOptions
-from hydra_passage.problems.truncation import Default
+from hydra_passage.problems.truncation import Default, given_tolerance
 from hydra_passage.results.report import Report
 from hydra_passage.statespace.building import require_markov
 

@@ -12,7 +12,6 @@ from hydra_passage.api.arguments import (
     check_sampling,
     check_tolerance,
     checked_method,
-    given_tolerance,
     question_for,
     times_for,
 )
@@ -26,14 +25,13 @@ from hydra_passage.problems.posing import PassageProblem, pose, posed_before, sa
 from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.question import Question, States
 from hydra_passage.problems.run import Run, RunOptions
-from hydra_passage.problems.truncation import Default, compile_passage, cut_tolerance, method_tolerance
+from hydra_passage.problems.truncation import Default, compile_passage, cut_tolerance, given_tolerance, method_tolerance
 from hydra_passage.queueing.truncation import NoChain
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
 from hydra_passage.solvers.solve import solve_passage
 from hydra_passage.solvers.task import check_method
 from hydra_passage.store.stored_chain import StoredChain
-from hydra_passage.studies.network_passage import NetworkPassage, follows_a_customer, unstored
 
 _TOLERANCE = Default(1e-10)
 
@@ -91,7 +89,7 @@ def passage(
 
         with run.team.together():
             count = samples_for(given_tolerance(tolerance), samples, confidence)
-        if follows_a_customer(written, asked):
+        if asked.follows_a_customer(written):
             return simulated_network(
                 run, written, times, samples, seed, confidence, given_tolerance(tolerance), quantiles
             )
@@ -109,9 +107,12 @@ def passage(
         from hydra_passage.studies.timed_passage import timed_passage  # It needs scipy.
 
         return timed_passage(run, written, asked, tolerance, chain, simulation if method == "auto" else None)
-    if follows_a_customer(written, asked) and (network := unstored(written, tolerance)):
-        others = (simulation, formula) if method == "auto" else ()
-        return NetworkPassage(run, network, asked, tolerance, chain, *others).answer()
+    if asked.follows_a_customer(written):
+        from hydra_passage.studies.network_passage import NetworkPassage, unstored  # It needs scipy.
+
+        if network := unstored(written, tolerance):
+            others = (simulation, formula) if method == "auto" else ()
+            return NetworkPassage(run, network, asked, tolerance, chain, *others).answer()
     try:
         return chain(run, written, asked, tolerance)
     except NoChain as reason:

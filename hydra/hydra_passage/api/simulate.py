@@ -21,7 +21,7 @@ from hydra_passage.problems.truncation import compile_passage
 from hydra_passage.results.report import Report
 from hydra_passage.simulation.estimate import Simulated
 from hydra_passage.solvers.sampling import Sampler
-from hydra_passage.studies.network_passage import follows_a_customer, has_small_model
+from hydra_passage.studies.network_passage import has_small_model
 
 SAMPLES, _MOST_SAMPLES_UNASKED, _MOST_STEPS = 100_000, 10**8, 10_000_000
 _TRUNCATION = 1e-10
@@ -59,7 +59,7 @@ def simulate(
         check_sampling(samples, seed, confidence, max_steps)
         written = loaded(model)
         asked = Question(source, target, exclude, weighting, start=start, stop=stop, probe=probe, vanishing=vanishing)
-        by_events = follows_a_customer(written, asked) and not has_small_model(written)
+        by_events = asked.follows_a_customer(written) and not has_small_model(written)
     if by_events:
         return simulated_network(run, written, times, samples, seed, confidence, max_steps=max_steps)
     return simulated(run, written, asked, times, samples, seed, confidence, max_steps)

@@ -27,7 +27,7 @@ from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
 from hydra_passage.store.stored_chain import StoredChain
 from hydra_passage.studies import validation
-from hydra_passage.studies.network_passage import NetworkPassage, follows_a_customer
+from hydra_passage.studies.network_passage import NetworkPassage
 from hydra_passage.studies.phases import Unmet
 from hydra_passage.studies.validation import DoesNotApply
 
@@ -59,7 +59,7 @@ class _Ways:
 
     @property
     def _follows_a_customer(self) -> bool:
-        return follows_a_customer(self.source, Question(**self.asked))
+        return Question(**self.asked).follows_a_customer(self.source)
 
     def _of_a_network(
         self, tolerance: float, times: ArrayLike | None, quantiles: Sequence[float], **options: Unpack[RunOptions]

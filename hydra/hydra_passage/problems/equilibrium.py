@@ -93,7 +93,7 @@ def _depth(limit: int) -> int:
 
 def _bands(network: GeneralNetwork, load: np.ndarray, limit: int) -> list[np.ndarray]:
     """The states at the cut, and those in a band that is as wide and somewhat below it."""
-    width, lower = max(map(network.tasks, range(len(network.nodes)))), limit - _depth(limit)
+    width, lower = network.most_tasks, limit - _depth(limit)
     return [load >= limit, (load >= lower) & (load < min(lower + width, limit))]
 
 

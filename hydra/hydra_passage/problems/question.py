@@ -144,6 +144,15 @@ class Question:
         dropped: Record = {other: None for name in given for other in displaced.get(name, ())}
         return replace(Question(**source.passage.settings or {}), **dropped | given)
 
+    def is_own(self, source: Source) -> bool:
+        """Whether this is the passage that the source's own text describes."""
+        whole = self.over(source)
+        return not whole.names_a_passage and whole.weighting in (None, "stationary")
+
+    def follows_a_customer(self, source: Source) -> bool:
+        """Whether this is the passage of a network's own tagged customer."""
+        return source.network is not None and self.is_own(source)
+
     def condition(self, model: Model, role: str) -> tuple[Expr | np.ndarray | None, Place | None]:
         """The "source", "target" or "exclude" states, and where they were given. No source means the initial state."""
         given = getattr(self, role)

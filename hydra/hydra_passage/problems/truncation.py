@@ -26,6 +26,11 @@ class Default(float):
     """A tolerance that the caller did not give."""
 
 
+def given_tolerance(tolerance: float) -> float | None:
+    """The tolerance, if it is the caller's own."""
+    return None if isinstance(tolerance, Default) else tolerance
+
+
 def cut_tolerance(source: Source, tolerance: float) -> float:
     """A cut gets half of a passage's tolerance. By default, a stored one may lose as much as it was generated to."""
     stored = source.model.cut if isinstance(source, StoredChain) and isinstance(tolerance, Default) else None

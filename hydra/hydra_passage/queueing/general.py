@@ -154,6 +154,10 @@ class GeneralNetwork:
         parts = [self.tasks(member) for member in node.members]
         return 1 + sum(parts[: node.fork.fanout] or [node.fork.fanout]) if node.fork else max(parts, default=1)
 
+    @property
+    def most_tasks(self) -> int:
+        return max(map(self.tasks, range(len(self.nodes))))
+
     def can_lose(self, kind: int, index: int) -> bool:
         """Whether a customer or task of this class may be dropped, or give up, at the node or within it."""
 

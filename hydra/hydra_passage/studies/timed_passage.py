@@ -15,7 +15,7 @@ from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run
 from hydra_passage.problems.timers import Timers, apart, as_written
-from hydra_passage.problems.truncation import Default
+from hydra_passage.problems.truncation import given_tolerance
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
 from hydra_passage.store.stored_chain import StoredChain
@@ -41,7 +41,7 @@ def _solved(on_chain: OnChain, run: Run, source: Source, question: Question, tol
     """The passage in one chain of phases. If those are exact, it has the whole tolerance."""
     if not as_written(source).fitted:
         return on_chain(run, source, question, tolerance)
-    share = chain_tolerance(None if isinstance(tolerance, Default) else tolerance)
+    share = chain_tolerance(given_tolerance(tolerance))
     return on_chain(run, source, question, share, choose=for_phases)
 
 
@@ -54,7 +54,7 @@ def timed_passage(
     simulate: Callable[[], PassageTime] | None = None,
 ) -> PassageTime:
     """The passage, with the error of its phases. That of a stored chain is known only for the passage in its file."""
-    wanted = None if isinstance(tolerance, Default) else tolerance
+    wanted = given_tolerance(tolerance)
     if isinstance(source, StoredChain) and source.phases is not None and source.passage is not None:
         fit_error = source.phases.fit_error
         if asked.adds_nothing_to(source.passage) and (fit_error or 0.0) <= (wanted or 1.0):
@@ -90,7 +90,7 @@ def _in_levels(
     simulate: Callable[[], PassageTime] | None = None,
 ) -> tuple[PassageTime, PhasedSource | None]:
     """The passage, and the source in the phases that gave it, unless it was simulated."""
-    wanted = None if isinstance(tolerance, Default) else tolerance
+    wanted = given_tolerance(tolerance)
     timers, solved = Timers(run, source, question, wanted), {}
     with run.team.together():
         question.require_target(timers.written, timers.model)

@@ -33,8 +33,7 @@ class DoesNotApply(HydraError):
 
 
 def require_own_passage(source: Source, question: Question) -> None:
-    whole = question.over(source)
-    if whole.names_a_passage or whole.weighting not in (None, "stationary"):
+    if not question.is_own(source):
         raise DoesNotApply("it knows only the passage that the file describes")
 
 

@@ -36,7 +36,7 @@ class Ensemble:
         with progress.step("simulate", "events"), team.together():
             tables, seeds = Tables(network), np.random.SeedSequence(seed).spawn(runs)[team.rank :: team.size]
             self._mine = [Replication(tables, own, self.time / _SNAPSHOTS_A_STAGE, tallying) for own in seeds]
-        self._settled = network.closed_customers * max(map(network.tasks, range(len(network.nodes))))
+        self._settled = network.closed_customers * network.most_tasks
 
     def each(self, figure: Callable[[Replication], T]) -> list[T]:
         """A figure of every run, in their order."""

@@ -28,7 +28,7 @@ class Tables:
         self.priorities = sorted({kind.priority for kind in network.classes}, reverse=True)
         self.owners = np.repeat(np.arange(len(network.nodes)), [n.copies * (not n.members) for n in network.nodes])
         # No event makes more jobs, passages or draws of one law than this.
-        self.margin = 4 * (len(self.owners) + max(map(network.tasks, range(len(network.nodes))))) + 16
+        self.margin = 4 * (len(self.owners) + network.most_tasks) + 16
         self.nodes, self.members = self._nodes()
         self.visits, self.routes = self._visits()
         self.classes = self._classes()

@@ -48,7 +48,7 @@ class _Lines:
 
 def margin_of(network: GeneralNetwork) -> int:
     """No event adds more rows, choices or tallies than this."""
-    return 8 * (sum(node.copies for node in network.nodes) + max(map(network.tasks, range(len(network.nodes))))) + 16
+    return 8 * (sum(node.copies for node in network.nodes) + network.most_tasks) + 16
 
 
 def work_for(network: GeneralNetwork, level: int, limit: int | None, whole: bool) -> Work:
@@ -65,7 +65,7 @@ def work_for(network: GeneralNetwork, level: int, limit: int | None, whole: bool
         if visit.arrivals
     ]
     scratch = np.zeros(1, state.SCRATCH)
-    scratch["limit"], scratch["slack"] = limit or NO_LIMIT, max(map(network.tasks, range(len(nodes))))
+    scratch["limit"], scratch["slack"] = limit or NO_LIMIT, network.most_tasks
     scratch["queueing"] = network.queueing
     tables = _nodes(network, lines, owners), _visits(network, lines, relevance, whole), _classes(network, lines)
     head = [lines.steps[lines.starts[law]][1] for _, _, law in streams] + [0] * (len(nodes) + 1)
