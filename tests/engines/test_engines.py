@@ -56,6 +56,22 @@ def test_hops_match_scipy(team, engine, name, from_one_state):
     np.testing.assert_allclose(stepper.vector(), own(x), rtol=1e-11, atol=1e-270)
 
 
+@pytest.mark.collective(ranks=3)
+@pytest.mark.parametrize("name", ["one state", "small", "regular", "scattered", "long line"])
+def test_hops_with_momentum_match_scipy(team, engine, name):
+    rates = MATRICES[name]()
+    n, exit_rates = rates.shape[0], rates.sum(axis=1) + 0.01
+    x, w, watched = np.eye(1, n, n // 2)[0], -np.eye(1, n, n - 1)[0], np.random.default_rng(0).normal(size=n)
+    inflow, rate, momenta = spread_over(team, rates.T), exit_rates.max(), np.array([0, 1, 0.5, 1, 0.25, 0, 0.75])
+    own = inflow.own_part
+    recurrence = engine_named(engine).recurrence(inflow, own(exit_rates), rate, [own(x), own(w)], [own(watched)])
+    seen = team.sum(np.vstack([recurrence.accelerate(part) for part in np.split(momenta, [1, 3])]))
+    for row, b in zip(seen, momenta, strict=True):
+        np.testing.assert_allclose(row, [x.sum(), x @ watched, abs(x).sum(), abs(x) @ exit_rates / rate], atol=1e-12)
+        x, w = (1 + b) * (x * (1 - exit_rates / rate) + rates.T @ x / rate) - b * w, x
+    np.testing.assert_allclose([recurrence.vector(), recurrence.previous()], [own(x), own(w)], atol=1e-13)
+
+
 def with_absorbing_states(rates):
     return sparse.csr_array(sparse.diags_array(1.0 * (np.arange(rates.shape[0]) % 5 != 2)) @ rates)
 

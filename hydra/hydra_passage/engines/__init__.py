@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
     from hydra_passage.sparse.rows import Rows
 
+    Pair = Sequence[np.ndarray]
+
 # Elements of smaller magnitude are set to zero, because arithmetic on subnormal numbers is slow.
 NEGLIGIBLE = 1e-290
 
@@ -31,6 +33,22 @@ class Stepper(Protocol):
 
     def vector(self) -> np.ndarray:
         """This rank's part of x."""
+
+
+class Recurrence(Protocol):
+    """Hops with momentum b: x becomes (1 + b) P x - b w, where w is the vector before x."""
+
+    def accelerate(self, momenta: np.ndarray) -> np.ndarray:
+        """Takes one product for each momentum. The rows are those of `Stepper.advance`, with two more columns.
+
+        These are the sums of |x| and of |x| exit / rate, which scale the rounding.
+        """
+
+    def vector(self) -> np.ndarray:
+        """This rank's part of x."""
+
+    def previous(self) -> np.ndarray:
+        """This rank's part of w."""
 
 
 class Balance(Protocol):
@@ -54,7 +72,9 @@ class Balance(Protocol):
         """
 
 
-class Engine(Protocol):
+class Hopper(Protocol):
+    """The part of an engine that uniformization needs."""
+
     name: str
 
     def stepper(
@@ -64,6 +84,16 @@ class Engine(Protocol):
 
         In both directions `exit_rates` are the row sums of R plus any rate of leaving its states, and none may exceed
         the uniformization `rate`. `Stepper.advance` reports the inner product of x with each vector in `watched`.
+        """
+
+
+class Engine(Hopper, Protocol):
+    def recurrence(
+        self, rates: Rows, exit_rates: np.ndarray, rate: float, starts: Pair, watched: Sequence[np.ndarray], /
+    ) -> Recurrence:
+        """The same with momentum, from the vectors `starts` = (x, w).
+
+        The change (rates @ x - exit_rates * x) / rate is summed apart from x, so slow states add little rounding.
         """
 
     def balance(self, rates: Rows, exit_rates: np.ndarray, /) -> Balance:

@@ -92,6 +92,10 @@ class _Emitter:
         every = ir.Constant(_MASK, [1] * WIDTH)
         return builder.call(function, [addresses, cgutils.int32_t(8), every, ir.Constant(_DOUBLES, None)])
 
+    def absolute(self, lanes: Numba) -> Numba:
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
+        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, "llvm.fabs.v8f64"), [lanes])
+
     def add_product(self, total: Numba, a: Numba, b: Numba) -> Numba:
         return self.builder.fadd(total, self.builder.fmul(a, b, flags=["contract"]), flags=["contract"])
 
@@ -103,6 +107,16 @@ def _emitting(signature: Numba, emit: Callable[[_Emitter], Numba]) -> Numba:
 @intrinsic
 def zeros(_: Numba) -> Numba:
     return _emitting(_LANES(), lambda e: ir.Constant(_DOUBLES, None))
+
+
+@intrinsic
+def filled(_: Numba, value: Numba) -> Numba:
+    return _emitting(_LANES(types.float64), lambda e: e.splat(e.args[0]))
+
+
+@intrinsic
+def absolute(_: Numba, lanes: Numba) -> Numba:
+    return _emitting(_LANES(lanes), lambda e: e.absolute(e.args[0]))
 
 
 @intrinsic
@@ -178,9 +192,7 @@ def flushed(_: Numba, lanes: Numba, least: Numba) -> Numba:
     """The lanes, with those smaller in magnitude than `least` set to zero."""
 
     def emit(e: _Emitter) -> Numba:
-        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
-        size = e.builder.call(cgutils.get_or_insert_function(e.builder.module, kind, "llvm.fabs.v8f64"), e.args[:1])
-        small = e.builder.fcmp_ordered("<", size, e.splat(e.args[1]))
+        small = e.builder.fcmp_ordered("<", e.absolute(e.args[0]), e.splat(e.args[1]))
         return e.builder.select(small, ir.Constant(_DOUBLES, None), e.args[0])
 
     return _emitting(_LANES(lanes, types.float64), emit)

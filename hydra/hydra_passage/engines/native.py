@@ -65,21 +65,35 @@ def _wake(front: Front) -> None:
 
 
 @bare_kernel
-def _hop(
-    matrix: Sliced, watch: Watched, front: Front, x: np.ndarray, y: np.ndarray, first: int, last: int, seen: np.ndarray
-) -> None:
-    """y = matrix @ x on the chunks first:last. While a chunk of x is in cache, its sum and watched sums are taken."""
+def _hop(state: tuple, momentum: float | None, first: int, last: int, seen: np.ndarray) -> None:
+    """y = matrix @ x on the chunks first:last, or with momentum b, y = x + b (x - y) + (1 + b) matrix @ x.
+
+    While a chunk of x is in cache, its sums are taken. The compiler drops the branches of the other case.
+    """
+    matrix, watch, front, x, y = state
     for chunk in range(first, last):
         if not front.awake[chunk]:
             continue
-        before = bits = lanes.zeros()
+        before = bits = norm = flow = lanes.zeros()
         end = min((chunk + 1) * _SLICES_A_CHUNK, len(matrix.bounds) - 1)
         for s in range(uint64(chunk * _SLICES_A_CHUNK), uint64(end)):
-            product = lanes.flushed(slice_product(matrix, s, x), NEGLIGIBLE)
-            before, bits = lanes.add(before, lanes.load(x, s * uint64(WIDTH))), lanes.merge_bits(bits, product)
-            lanes.store(y, s * uint64(WIDTH), product)
+            product, top = slice_product(matrix, s, x), s * uint64(WIDTH)
+            own = lanes.load(x, top)
+            if momentum is not None:
+                # A slice's first run is its diagonal.
+                diagonal = lanes.load(matrix.patterns, matrix.run_pattern[matrix.bounds[s, 0]])
+                size = lanes.absolute(own)
+                norm, flow = lanes.add(norm, size), lanes.add_product(flow, size, diagonal)
+                carried = lanes.add_product(own, lanes.filled(momentum), lanes.subtract(own, lanes.load(y, top)))
+                product = lanes.add_product(carried, lanes.filled(1 + momentum), product)
+            product = lanes.flushed(product, NEGLIGIBLE)
+            before, bits = lanes.add(before, own), lanes.merge_bits(bits, product)
+            lanes.store(y, top, product)
         front.holds[chunk] |= lanes.any_bit(bits)
         seen[0] += lanes.lane_sum(before)
+        if momentum is not None:
+            seen[-2] += lanes.lane_sum(norm)
+            seen[-1] -= lanes.lane_sum(flow)
         for j in range(len(watch.bounds)):
             total = 0.0
             for k in range(uint64(watch.bounds[j, chunk]), uint64(watch.bounds[j, chunk + 1])):
@@ -88,10 +102,15 @@ def _hop(
 
 
 @bare_kernel
-def _hops(matrix: Sliced, watch: Watched, front: Front, x: np.ndarray, y: np.ndarray, seen: np.ndarray) -> None:
+def _hops(state: tuple, momenta: np.ndarray | None, seen: np.ndarray) -> None:
+    matrix, watch, front, x, y = state
     for hop in range(len(seen)):
         _wake(front)
-        _hop(matrix, watch, front, y if hop & 1 else x, x if hop & 1 else y, 0, len(front.span), seen[hop])
+        if momenta is None:
+            _hop((matrix, watch, front, x, y), None, 0, len(front.span), seen[hop])
+        else:
+            _hop((matrix, watch, front, x, y), momenta[hop], 0, len(front.span), seen[hop])
+        x, y = y, x
 
 
 def _watch(vectors: Sequence[np.ndarray], chunks: int) -> Watched:
@@ -104,19 +123,29 @@ def _watch(vectors: Sequence[np.ndarray], chunks: int) -> Watched:
 
 
 class NativeStepper:
+    """With one vector in `starts` it is a `Stepper`. With two it is a `Recurrence`, whose matrix is P - I."""
+
     def __init__(
-        self, rates: Rows, exits: np.ndarray, rate: float, x: np.ndarray, watched: Sequence[np.ndarray], threads: int
+        self,
+        rates: Rows,
+        exits: np.ndarray,
+        rate: float,
+        starts: Sequence[np.ndarray],
+        watched: Sequence[np.ndarray],
+        threads: int,
     ) -> None:
+        x, previous = starts[0], starts[1] if len(starts) > 1 else None
         self._count = n = rates.count
         chunks = -(-n // _ROWS_A_CHUNK)
-        self.matrix = sliced(rates, divisor=rate, diagonal=(rate - exits) / rate)
+        self.matrix = sliced(rates, divisor=rate, diagonal=(rate - exits if previous is None else -exits) / rate)
         self._remote = sliced(rates, REMOTE, rate)
         self._exchange = Exchange(rates.team, rates.halo, padded_vector(len(rates.ghosts)))
         self._watch = _watch(watched, chunks)
-        self._x, self._y = padded_vector(n, x), padded_vector(n)
+        self._x, self._y = padded_vector(n, x), padded_vector(n, previous)
         span, holds = np.empty((chunks, 2), np.uint32), np.zeros(chunks, bool)
         _spans(rates.indptr, rates.columns, span)
-        holds[np.flatnonzero(x) // _ROWS_A_CHUNK] = True
+        for vector in starts:
+            holds[np.flatnonzero(vector) // _ROWS_A_CHUNK] = True
         self._front = Front(span, holds, np.zeros(chunks, bool), np.zeros(chunks + 1, np.int64))
         # The chunks that ghosts feed, until they hold a non-zero.
         self._unfed = np.unique(np.flatnonzero(np.diff(self._remote.bounds, axis=0).any(axis=1)) // _SLICES_A_CHUNK)
@@ -128,25 +157,37 @@ class NativeStepper:
     def vector(self) -> np.ndarray:
         return self._x[: self._count].copy()
 
-    def advance(self, hops: int) -> np.ndarray:
-        seen = np.zeros((len(self._cuts) - 1, hops, 1 + len(self._watch.bounds)))
+    def previous(self) -> np.ndarray:
+        return self._y[: self._count].copy()
+
+    def accelerate(self, momenta: np.ndarray) -> np.ndarray:
+        return self.advance(len(momenta), momenta)
+
+    @property
+    def _state(self) -> tuple:
+        return self.matrix, self._watch, self._front, self._x, self._y
+
+    def advance(self, hops: int, momenta: np.ndarray | None = None) -> np.ndarray:
+        seen = np.zeros((len(self._cuts) - 1, hops, len(self._watch.bounds) + (1 if momenta is None else 3)))
         if self._pool is None and self._exchange.is_empty:
-            _hops(self.matrix, self._watch, self._front, self._x, self._y, seen[0])
+            _hops(self._state, momenta, seen[0])
             if hops & 1:
                 self._x, self._y = self._y, self._x
             return seen[0]
         for hop in range(hops):
             with self._exchange.fetching(self._x):
-                self._local_product(seen[:, hop])
+                self._local_product(None if momenta is None else momenta[hop], seen[:, hop])
+            if momenta is not None:
+                self._exchange.ghosts *= 1 + momenta[hop]
             add_remote(self._remote, self._exchange.ghosts, self._y)
             if len(self._unfed):
                 self._unfed = self._unfed[: _note_fed(self._unfed, self._y, self._front.holds)]
             self._x, self._y = self._y, self._x
         return seen.sum(axis=0)
 
-    def _local_product(self, seen: np.ndarray) -> None:
+    def _local_product(self, momentum: float | None, seen: np.ndarray) -> None:
         _wake(self._front)
-        shared, cuts = (self.matrix, self._watch, self._front, self._x, self._y), self._cuts
+        shared, cuts = (self._state, momentum), self._cuts
         others = []
         if self._pool is not None:
             others = [self._pool.submit(_hop, *shared, cuts[t], cuts[t + 1], seen[t]) for t in range(1, len(seen))]
@@ -176,7 +217,12 @@ class NativeEngine:
     def stepper(
         self, rates: Rows, exit_rates: np.ndarray, rate: float, start: np.ndarray, watched: Sequence[np.ndarray]
     ) -> NativeStepper:
-        return NativeStepper(rates, exit_rates, rate, start, watched, self.threads)
+        return NativeStepper(rates, exit_rates, rate, [start], watched, self.threads)
+
+    def recurrence(
+        self, rates: Rows, exits: np.ndarray, rate: float, starts: Sequence[np.ndarray], watched: Sequence[np.ndarray]
+    ) -> NativeStepper:
+        return NativeStepper(rates, exits, rate, starts, watched, self.threads)
 
     def balance(self, rates: Rows, exit_rates: np.ndarray) -> NativeBalance:
         return NativeBalance(rates, exit_rates)

@@ -69,6 +69,15 @@ def _distributed_matrix(off_diagonal: Rows, row_factor: np.ndarray | float, diag
     return PETSc.Mat().createAIJ(((n, size), (n, size)), csr=arrays, comm=comm)
 
 
+def _for_products(rates: Rows, rate: float, diagonal: np.ndarray) -> Handle:
+    """(rates + diag(diagonal)) / rate, in the format that the options name."""
+    matrix = _distributed_matrix(rates, 1 / rate, diagonal / rate)
+    with _explained():
+        if (kind := PETSc.Options().getString("mat_type", "aij")) != "aij":
+            matrix = matrix.convert(kind, PETSc.Mat())
+    return matrix
+
+
 class PetscStepper:
     def __init__(self, matrix: Handle, start: np.ndarray, watched: Sequence[np.ndarray]) -> None:
         self._matrix = matrix
@@ -84,6 +93,33 @@ class PetscStepper:
         for hop in range(hops):
             seen[hop] = self._watched @ self._x.array_r
             self._matrix.mult(self._x, self._y)
+            self._y.chop(NEGLIGIBLE)
+            self._x, self._y = self._y, self._x
+        return seen
+
+
+class PetscRecurrence(PetscStepper):
+    """Its matrix is P - I, whose diagonal is minus the `leaving` shares."""
+
+    def __init__(
+        self, matrix: Handle, leaving: np.ndarray, starts: Sequence[np.ndarray], watched: Sequence[np.ndarray]
+    ) -> None:
+        super().__init__(matrix, starts[0], watched)
+        self._y.array[:] = starts[1]
+        self._change, self._leaving = self._x.duplicate(), leaving
+
+    def previous(self) -> np.ndarray:
+        return self._y.array.copy()
+
+    def accelerate(self, momenta: np.ndarray) -> np.ndarray:
+        seen = np.empty((len(momenta), self._watched.shape[0] + 2))
+        for row, momentum in zip(seen, momenta.tolist(), strict=True):
+            size = np.abs(self._x.array_r)
+            row[:-2], row[-2:] = self._watched @ self._x.array_r, (size.sum(), size @ self._leaving)
+            self._matrix.mult(self._x, self._change)
+            self._y.aypx(-1.0, self._x)
+            self._y.aypx(momentum, self._x)
+            self._y.axpy(1 + momentum, self._change)
             self._y.chop(NEGLIGIBLE)
             self._x, self._y = self._y, self._x
         return seen
@@ -143,11 +179,12 @@ class PetscEngine:
     def stepper(
         self, rates: Rows, exit_rates: np.ndarray, rate: float, start: np.ndarray, watched: Sequence[np.ndarray]
     ) -> PetscStepper:
-        matrix = _distributed_matrix(rates, 1 / rate, (rate - exit_rates) / rate)
-        with _explained():
-            if (kind := PETSc.Options().getString("mat_type", "aij")) != "aij":
-                matrix = matrix.convert(kind, PETSc.Mat())
-        return PetscStepper(matrix, start, watched)
+        return PetscStepper(_for_products(rates, rate, rate - exit_rates), start, watched)
+
+    def recurrence(
+        self, rates: Rows, exits: np.ndarray, rate: float, starts: Sequence[np.ndarray], watched: Sequence[np.ndarray]
+    ) -> PetscRecurrence:
+        return PetscRecurrence(_for_products(rates, rate, -exits), exits / rate, starts, watched)
 
     def balance(self, rates: Rows, exit_rates: np.ndarray) -> PetscBalance:
         return PetscBalance(rates, exit_rates)

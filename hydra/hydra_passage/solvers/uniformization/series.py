@@ -8,7 +8,7 @@ import numpy as np
 
 from hydra_passage.core import progress
 from hydra_passage.core.snapshots import NO_SNAPSHOTS, Snapshot, Snapshots
-from hydra_passage.engines import Engine, Stepper
+from hydra_passage.engines import Hopper, Stepper
 from hydra_passage.results.report import Report
 from hydra_passage.solvers.uniformization.rounding import rounding_a_hop
 from hydra_passage.sparse.relocation import Relocation
@@ -28,7 +28,7 @@ class HopSeries:
 
     def __init__(
         self,
-        engine: Engine,
+        engine: Hopper,
         inflow: Rows,
         exit_rates: np.ndarray,
         rate: float,

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hydra_passage.core.snapshots import Section, Snapshot, Snapshots
-from hydra_passage.engines import Balance, Engine, Stepper
+from hydra_passage.engines import Engine, Stepper
 from hydra_passage.solvers.uniformization.poisson import terms_for
 from hydra_passage.sparse.relocation import Relocation
 from hydra_passage.sparse.rows import Rows
@@ -64,9 +64,6 @@ class VectorSums(Section):
     ) -> Stepper:
         self._stepper = self._engine.stepper(inflow, exit_rates, rate, start, watched)
         return self
-
-    def balance(self, inflow: Rows, exit_rates: np.ndarray) -> Balance:
-        return self._engine.balance(inflow, exit_rates)
 
     def vector(self) -> np.ndarray:
         return self._start if self._stepper is None else self._stepper.vector()
