@@ -67,7 +67,8 @@ def test_hops_with_momentum_match_scipy(team, engine, name):
     recurrence = engine_named(engine).recurrence(inflow, own(exit_rates), rate, [own(x), own(w)], [own(watched)])
     seen = team.sum(np.vstack([recurrence.accelerate(part) for part in np.split(momenta, [1, 3])]))
     for row, b in zip(seen, momenta, strict=True):
-        np.testing.assert_allclose(row, [x.sum(), x @ watched, abs(x).sum(), abs(x) @ exit_rates / rate], atol=1e-12)
+        scales = [abs(x) @ abs(watched), abs(x).sum(), abs(x) @ exit_rates / rate]
+        np.testing.assert_allclose(row, [x.sum(), x @ watched, *scales], atol=1e-12)
         x, w = (1 + b) * (x * (1 - exit_rates / rate) + rates.T @ x / rate) - b * w, x
     np.testing.assert_allclose([recurrence.vector(), recurrence.previous()], [own(x), own(w)], atol=1e-13)
 

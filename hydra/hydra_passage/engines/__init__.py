@@ -39,9 +39,9 @@ class Recurrence(Protocol):
     """Hops with momentum b: x becomes (1 + b) P x - b w, where w is the vector before x."""
 
     def accelerate(self, momenta: np.ndarray) -> np.ndarray:
-        """Takes one product for each momentum. The rows are those of `Stepper.advance`, with two more columns.
+        """Takes one product for each momentum. The rows are those of `Stepper.advance`, with three more columns.
 
-        These are the sums of |x| and of |x| exit / rate, which scale the rounding.
+        They scale the rounding: the sum of every |watched| @ |x|, and the sums of |x| and of |x| exit / rate.
         """
 
     def vector(self) -> np.ndarray:

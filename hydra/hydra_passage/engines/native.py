@@ -95,10 +95,13 @@ def _hop(state: tuple, momentum: float | None, first: int, last: int, seen: np.n
             seen[-2] += lanes.lane_sum(norm)
             seen[-1] -= lanes.lane_sum(flow)
         for j in range(len(watch.bounds)):
-            total = 0.0
+            total = magnitude = 0.0
             for k in range(uint64(watch.bounds[j, chunk]), uint64(watch.bounds[j, chunk + 1])):
-                total += watch.weight[k] * x[watch.row[k]]
+                term = watch.weight[k] * x[watch.row[k]]
+                total, magnitude = total + term, magnitude + abs(term)
             seen[j + 1] += total
+            if momentum is not None:
+                seen[-3] += magnitude
 
 
 @bare_kernel
@@ -168,7 +171,7 @@ class NativeStepper:
         return self.matrix, self._watch, self._front, self._x, self._y
 
     def advance(self, hops: int, momenta: np.ndarray | None = None) -> np.ndarray:
-        seen = np.zeros((len(self._cuts) - 1, hops, len(self._watch.bounds) + (1 if momenta is None else 3)))
+        seen = np.zeros((len(self._cuts) - 1, hops, len(self._watch.bounds) + (1 if momenta is None else 4)))
         if self._pool is None and self._exchange.is_empty:
             _hops(self._state, momenta, seen[0])
             if hops & 1:

@@ -106,16 +106,16 @@ class PetscRecurrence(PetscStepper):
     ) -> None:
         super().__init__(matrix, starts[0], watched)
         self._y.array[:] = starts[1]
-        self._change, self._leaving = self._x.duplicate(), leaving
+        self._change = self._x.duplicate()
+        self._scales = np.array([abs(self._watched[1:]).sum(axis=0), np.ones(len(leaving)), leaving])
 
     def previous(self) -> np.ndarray:
         return self._y.array.copy()
 
     def accelerate(self, momenta: np.ndarray) -> np.ndarray:
-        seen = np.empty((len(momenta), self._watched.shape[0] + 2))
+        seen = np.empty((len(momenta), self._watched.shape[0] + 3))
         for row, momentum in zip(seen, momenta.tolist(), strict=True):
-            size = np.abs(self._x.array_r)
-            row[:-2], row[-2:] = self._watched @ self._x.array_r, (size.sum(), size @ self._leaving)
+            row[:-3], row[-3:] = self._watched @ self._x.array_r, self._scales @ np.abs(self._x.array_r)
             self._matrix.mult(self._x, self._change)
             self._y.aypx(-1.0, self._x)
             self._y.aypx(momentum, self._x)
