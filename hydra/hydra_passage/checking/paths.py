@@ -77,7 +77,11 @@ class PathSets:
                 widths = [high - low for high in ends[low]]
                 answers = self._within(x * self.before, widths, halved.section(f"from-{low}"))
                 for high, answer in zip(ends[low], answers, strict=True):
-                    method = "euler" if "euler" in (lead.method, answer.method) else lead.method
+                    method = (
+                        lead.method
+                        if answer.method in ("graph", "uniformization") or not answer.error
+                        else answer.method
+                    )
                     kind = weakest(lead.kind, answer.kind)
                     found[low, high] = Answer(answer.value, method, error + (answer.error or 0.0), kind)
         return [found[interval]._replace(value=min(max(found[interval].value, 0.0), 1.0)) for interval in intervals]

@@ -14,7 +14,7 @@ from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.transient import EveryState, TransientProblem
 from hydra_passage.results.transient import Transient
 from hydra_passage.solvers.solved import Solved
-from hydra_passage.solvers.task import Task, solver
+from hydra_passage.solvers.task import Task, solver, transient_by
 
 
 def solve_passage(
@@ -50,7 +50,7 @@ def solve_passage(
 def solve_transient(problem: TransientProblem, setting: Setting) -> Transient:
     """The means over time, on the states of the chain that the problem was posed on."""
     task = Task(problem, setting)
-    found = solver(task.first_method()).transient(task)
+    found = transient_by(task, task.first_method())
     found = problem.on_the_chain(replace(found, report=problem.report | task.finish()), setting.tolerance)
     found.inherit(problem.inherited)
     return found

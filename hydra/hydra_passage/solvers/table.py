@@ -20,6 +20,8 @@ class Method:
     times: tuple[Time, ...]
     # Whether its error bound is proven.
     proven: bool = False
+    # Whether its error is absolute, so that uniformization is better at small probabilities.
+    absolute: bool = False
     # Whether a caller may ask for it by name. Otherwise only `auto` chooses it.
     by_name: bool = True
     # Whether it computes the transform on the pool of workers. Two such methods are no check on one another.
@@ -38,6 +40,22 @@ METHODS = {
         kinds=("passage", "transient", "every state"),
         times=(Time.CONTINUOUS,),
         proven=True,
+    ),
+    "polynomial": Method(
+        summary="Gives the hops momentum, so that far fewer products reach the same time.",
+        module="hydra_passage.solvers.polynomial",
+        kinds=("passage", "transient"),
+        times=(Time.CONTINUOUS,),
+        proven=True,
+        absolute=True,
+    ),
+    "shift-invert": Method(
+        summary="Follows a stiff chain through ever longer windows of time, with a few linear solves in each.",
+        module="hydra_passage.solvers.shift_invert",
+        kinds=("passage", "transient"),
+        times=(Time.CONTINUOUS,),
+        proven=True,
+        absolute=True,
     ),
     "lattice": Method(
         summary="Steps exactly through fixed delays that are all multiples of one step.",

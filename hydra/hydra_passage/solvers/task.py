@@ -20,7 +20,7 @@ from hydra_passage.problems.transient import EveryState, TransientProblem
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
 from hydra_passage.results.transient import Transient
-from hydra_passage.solvers.table import METHODS
+from hydra_passage.solvers.table import METHODS, Method
 from hydra_passage.sparse.rows import Rows
 from hydra_passage.store.partitions import read_partition
 
@@ -28,14 +28,32 @@ P = TypeVar("P", bound=Problem, covariant=True)
 T = TypeVar("T")
 
 # A method with a proven bound is kept for as long as it is tolerably quick. A tight tolerance needs it more.
-_TOLERABLE_SECONDS, _TOLERABLE_SECONDS_FOR_ACCURACY = 3.0, 600.0
+_TOLERABLE_SECONDS, SECONDS_FOR_DIGITS = 3.0, 600.0
+# A tolerance below this asks for relative accuracy, and so does a quantile with a thinner tail.
+_TIGHT_TOLERANCE, THIN_TAIL = 1e-12, 5e-6
+# Dividing by a smaller chance of arriving would cost the passages that end too many digits.
+LEAST_DIVISOR = 1 / 16
+# Uniformization keeps the digits of small values, so it is not left to save less than this.
+_NOT_WORTH_LEAVING = 0.3
 
 
 class Handover(Exception):
-    """Raised by a passage's method, at any moment, to let the named `method` answer from then on."""
+    """Raised by a method, at any moment, to let the named `method` answer from then on."""
 
     def __init__(self, method: str = "auto") -> None:
         self.method = method
+
+
+@dataclass
+class Outlook:
+    """What the methods have learnt of a problem so far."""
+
+    # The hops of uniformization that the present question should need. None until some method has begun.
+    hops: float | None = None
+    # Whether the answers need relative accuracy, whatever the tolerance.
+    relative: bool = False
+    # The methods that have handed over. Each gets one more turn at the most, so the choice cannot go round for ever.
+    left: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +64,7 @@ class Task(Generic[P]):
     setting: Setting
     # Each is called once the answers that were asked for are there, and reports on its method's work.
     endings: list[Callable[[], Report]] = field(default_factory=list)
+    outlook: Outlook = field(default_factory=Outlook)
     _made: dict[object, object] = field(default_factory=dict)
 
     @property
@@ -63,14 +82,36 @@ class Task(Generic[P]):
 
     def cheapest(self, within: float = math.inf, instead_of: str | None = None) -> str | None:
         """The method that applies and should take least time, if one should take less than `within` seconds."""
-        tolerable = _TOLERABLE_SECONDS if self.setting.tolerance >= 1e-10 else _TOLERABLE_SECONDS_FOR_ACCURACY
         best = instead_of
         for name, method in METHODS.items():
-            kept = best is not None and METHODS[best].proven and not method.proven and within <= tolerable
-            if name != instead_of and method.applies(self.problem.kind, self.problem.time) and not kept:
+            may = name != instead_of and self.outlook.left.count(name) < 2
+            if may and method.applies(self.problem.kind, self.problem.time) and not self._keeps(best, within, method):
                 seconds = solver(name).cost(self, within)
                 best, within = (name, seconds) if seconds < within else (best, within)
         return None if best == instead_of else best
+
+    def _keeps(self, name: str | None, seconds: float, other: Method) -> bool:
+        """Whether a method that takes these seconds is better than the other one, however quick that is."""
+        if name is None:
+            return False
+        own, tolerance = METHODS[name], self.setting.tolerance
+        if other.absolute and not own.absolute:
+            relative = self.outlook.relative or tolerance < _TIGHT_TOLERANCE
+            return seconds <= (SECONDS_FOR_DIGITS if relative else _NOT_WORTH_LEAVING)
+        return (
+            own.proven
+            and not other.proven
+            and seconds <= (SECONDS_FOR_DIGITS if tolerance < 1e-10 else _TOLERABLE_SECONDS)
+        )
+
+    def rival(self, name: str, hops: float, seconds: float) -> str | None:
+        """The method that `auto` prefers to one that needs these `seconds` more, for a question of so many hops."""
+        if not self.automatic:
+            return None
+        self.outlook.hops = hops
+        if better := self.cheapest(seconds, instead_of=name):
+            self.outlook.left.append(name)
+        return better
 
     def shared(self, make: Callable[[Task[P]], T]) -> T:
         """What `make` gives for this task. It is made once, for whichever method asks first."""
@@ -85,9 +126,13 @@ class Task(Generic[P]):
         return stored[1] if stored else self.run.owners(matrix, parts)
 
     def finish(self) -> Report:
+        """The methods' reports, with their iterations added up."""
         report = Report()
-        for ending in self.endings:
-            report |= ending()
+        for own in (ending() for ending in self.endings):
+            if report.iterations is not None and own.iterations is not None:
+                resumed_from = (report.resumed_from or 0) + (own.resumed_from or 0)
+                own |= Report(iterations=report.iterations + own.iterations, resumed_from=resumed_from)
+            report |= own
         return report
 
 
@@ -112,9 +157,20 @@ def solver(name: str) -> Solver:
     return importlib.import_module(METHODS[name].module)
 
 
+def transient_by(task: Task[TransientProblem], method: str) -> Transient:
+    """The answer of this method, or of one that it hands over to."""
+    while True:
+        try:
+            return solver(method).transient(task)
+        except Handover as handover:
+            method = handover.method
+
+
 def transient_at(task: Task[TransientProblem], rows: np.ndarray, method: str) -> Transient:
-    """Another method's answer for the times in the mask `rows`."""
-    return solver(method).transient(replace(task, problem=replace(task.problem, times=task.problem.times[rows])))
+    """Another method's answer for the times in the mask `rows`. Distributions at other times have other snapshots."""
+    problem = replace(task.problem, times=task.problem.times[rows])
+    setting = task.setting.section(f"{method}-{len(problem.times)}-times") if problem.whole else task.setting
+    return transient_by(replace(task, problem=problem, setting=setting), method)
 
 
 def check_method(run: Run, name: str, kind: str, model: Model) -> None:

@@ -52,8 +52,11 @@ def second_method(source: Source, found: Sequence[PassageTime]) -> str:
         raise DoesNotApply("it would share the phases of the timers")
     time, first = Time.CONTINUOUS if source.system else source.model.time, METHODS[found[0].method]
     for name, method in METHODS.items():
-        independent = method is not first and not (method.pooled and first.pooled)
-        if independent and method.by_name and method.applies("passage", time):
+        independent = (
+            method is not first and not (first.absolute and method.proven) and not (method.pooled and first.pooled)
+        )
+        # A method of absolute error shares the products of uniformization, and gives its rare values back to it.
+        if independent and method.by_name and not method.absolute and method.applies("passage", time):
             if method.pooled and (found[0].report.states or 0) > _MOST_STATES_TO_INVERT:
                 raise DoesNotApply(f"inversion is slow on more than {_MOST_STATES_TO_INVERT:,} states")
             return name

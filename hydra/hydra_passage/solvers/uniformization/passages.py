@@ -25,15 +25,19 @@ from hydra_passage.core.errors import RunError
 from hydra_passage.problems.posing import PassageProblem
 from hydra_passage.results.passage_time import Curves, PassageTime, TooMuchWork
 from hydra_passage.solvers.absorption import PassageEquations
-from hydra_passage.solvers.task import Handover, Task
+from hydra_passage.solvers.horizon import hazard_of, stretch
+from hydra_passage.solvers.markov import system_of
+from hydra_passage.solvers.task import LEAST_DIVISOR, THIN_TAIL, Handover, Task
+from hydra_passage.solvers.uniformization.decay import DecayGauge
 from hydra_passage.solvers.uniformization.poisson import at_least, poisson_mix, terms_for
-from hydra_passage.solvers.uniformization.review import other_ways, rival, work_of
+from hydra_passage.solvers.uniformization.review import USUAL_HOPS, first_stretch, other_ways, rival, work_of
 from hydra_passage.solvers.uniformization.rounding import rounding_of_sums
 from hydra_passage.solvers.uniformization.series import MOST_HOPS, HopSeries
-from hydra_passage.sparse.relocation import Relocation
 from hydra_passage.statespace.absorbing import AbsorbingChain
 
 _LEAST_TOLERANCE = 1e-270
+# A geometric tail is sought on chains whose hops cost more than its terms do, and must keep this relative error.
+_LEAST_STATES_TO_GAUGE, _RELATIVE_ERROR_OF_A_TAIL, _LEAST_TOLERANCE_OF_A_TAIL = 2000, 1e-9, 1e-150
 # A tail below this is not left to a difference that misses the tolerance.
 _THIN_TAIL = 1e-4
 # Where nobody asked for the passages that end: their tolerance at the least, the seconds and the hops that they may
@@ -44,27 +48,21 @@ _BRIEF_TOLERANCE, _BRIEF_SECONDS, _BRIEF_HOPS, _BRIEF_RIVAL_SECONDS = 1e-7, 1.0,
 class Uniformized(PassageTime):
     """Extends the series as far as each question needs. An answer does not depend on what was asked before.
 
-    A copy for a pickle has only the terms so far.
+    `_copied_terms` stand in for the series' own: with a geometric tail, or in a copy for a pickle, which has no more.
     """
 
     _reach_error = math.inf
 
     def __init__(self, task: Task[PassageProblem]) -> None:
         super().__init__("uniformization")
-        problem, run, moved = task.problem, task.run, None
-        assert isinstance(problem.system, AbsorbingChain)
-        with run.timed("partition"):
-            if run.team.size > 1:
-                moved = Relocation(run.team, task.owners(problem.system.inflow, run.team.size))
-                problem.system = problem.system.moved(moved)
+        system, run = task.shared(system_of), task.run
         with run.timed("moments"):
             self.reach_probability = task.shared(PassageEquations).reach_probability
             self._reach_error = task.shared(PassageEquations).reach_error
-        chain = problem.system
-        watched = [chain.arrive, chain.lose, *([] if chain.live is None else [chain.live.astype(float)])]
-        series = HopSeries(
-            run.engine, chain.inflow, chain.exit_rates, chain.rate, chain.start, watched, run.snapshots, moved
-        )
+        chain, series = task.problem.system, HopSeries(system, run.snapshots)
+        assert isinstance(chain, AbsorbingChain)
+        self._gauge = DecayGauge(series, chain.live) if series.states >= _LEAST_STATES_TO_GAUGE else None
+        task.outlook.relative |= 0 < self.reach_probability < THIN_TAIL
         task.endings.append(series.finish)
         self._work: tuple[Task[PassageProblem], HopSeries] | None = task, series
         self._rate, self._lost_at_start, self._states = chain.rate, chain.lost_at_start, chain.inflow.size
@@ -76,7 +74,8 @@ class Uniformized(PassageTime):
 
     def _portable(self) -> PassageTime:
         copied = copy.copy(self)
-        copied._copied_terms, copied._work, copied._table = self._terms, None, np.empty((0, 3))
+        copied._copied_terms, copied._table = self._terms, np.empty((0, 3))
+        copied._work = copied._gauge = None
         return copied
 
     def _working(self) -> tuple[Task[PassageProblem], HopSeries]:
@@ -86,7 +85,7 @@ class Uniformized(PassageTime):
 
     @property
     def _terms(self) -> np.ndarray:
-        return self._work[1].terms if self._work else self._copied_terms
+        return self._copied_terms if self._work is None or len(self._copied_terms) else self._work[1].terms
 
     @property
     def _alive(self) -> np.ndarray:
@@ -98,27 +97,56 @@ class Uniformized(PassageTime):
     def _extend(self, most: float, negligible: float, enough: Callable[[], bool]) -> None:
         """Hops until `enough()`, which is sure to hold at `most` terms. The review has its say at each doubling."""
         expected = most if most < math.inf else None
-        while not (self._completed or len(self._terms) >= most or (len(self._terms) and enough())):
-            series = self._working()[1]
-            patience = max(2 * len(series), int(0.5 / series.seconds_a_hop), 256 if 1e7 < most < math.inf else 4096)
-            series.extend(int(min(most, patience)), enough, expected)
-            if len(series) < most and not enough():
+
+        def done() -> bool:
+            return len(self._terms) >= most or (len(self._terms) > 0 and enough())
+
+        def done_with_a_tail() -> bool:
+            if self._gauge is not None:
+                self._gauge.look()
+            return done() or self._continue(most, negligible, done)
+
+        while not (self._completed or done()):
+            task, series = self._working()
+            if self._continue(most, negligible, done):
+                return
+            if not len(series) and (better := rival(task, series, min(most, USUAL_HOPS))):
+                raise Handover(better)
+            series.extend(int(min(most, max(2 * len(series), first_stretch(series)))), done_with_a_tail, expected)
+            if not done():
                 expected = self._review(most, negligible)
 
+    def _continue(self, most: float, negligible: float, done: Callable[[], bool]) -> bool:
+        """Puts a geometric tail in place of the hops to come, if it is as good as they would be and is enough."""
+        series, decay = self._working()[1], self._gauge and self._gauge.latest
+        if len(self._copied_terms):
+            self._copied_terms = self._table = np.empty((0, 3))
+        if decay is None or self._tolerance < _LEAST_TOLERANCE_OF_A_TAIL:
+            return False
+        alive, doubt = self._alive, decay.doubt_a_hop
+        length = min(most, decay.hops_to_fall(1e-7 * negligible / alive[decay.first], decay.ratio))
+        mean_hops = min(length, alive.sum() + alive[-1] * (decay.hops_to_fall(1 / math.e, decay.ratio) - decay.first))
+        close = doubt * mean_hops <= self._tolerance / 4 and doubt * length <= _RELATIVE_ERROR_OF_A_TAIL
+        if not (close or doubt <= series.rounding_a_hop / 4) or length < 1.25 * len(series):
+            return False
+        if (terms := decay.continued(series.terms, length, decay.ratio)) is None:
+            return False
+        self._copied_terms, self._table = terms, np.empty((0, 3))
+        if not done():
+            self._copied_terms = self._table = np.empty((0, 3))
+            return False
+        self._rounding_a_hop = max(self._rounding_a_hop, series.rounding_a_hop + doubt)
+        return True
+
     def _review(self, most: float, negligible: float) -> float:
-        """Estimates the hops needed from the mean time that the mass still alive has left, and acts on that."""
+        """Estimates the hops needed from the way in which the mass has left so far, and acts on that."""
         (task, series), alive = self._working(), self._alive
-        try:
-            hops_left = (self._rate * self._moment(1) - alive.sum()) / alive[-1]
-        except RunError:
-            hops_left = math.inf
-        if alive[-1] < 1e-8:
-            # The difference above has lost its digits, but by now the decay is plain to see.
-            hops_left = len(alive) / 2 / max(math.log(alive[len(alive) // 2] / alive[-1]), 1e-300)
-        hops = min(most, len(series) + max(hops_left, 1.0) * max(math.log(alive[-1] / negligible), 1.0))
+        halfway, left = len(alive) // 2, self._terms[:, 1:3].sum(axis=1) / self._rate
+        half, now = (hazard_of(left[:n].sum() / alive[0], alive[n] / alive[0]) for n in (halfway, len(alive) - 1))
+        hops = min(most, len(series) * max(stretch(half, now, max(math.log(alive[0] / negligible), 1e-9)), 1.25))
         if better := rival(task, series, hops):
             raise Handover(better)
-        if hops > MOST_HOPS:
+        if hops > MOST_HOPS and (self._most_hops_by_the_mean(negligible) > MOST_HOPS or len(series) > MOST_HOPS):
             cause = (
                 f"uniformization at rate {self._rate:.3g} needs {work_of(series, hops)}, and the limit is "
                 f"{MOST_HOPS:.0e}; {other_ways(task)}. Earlier times with no quantiles need fewer hops, and so does a "
@@ -126,6 +154,15 @@ class Uniformized(PassageTime):
             )
             raise series.team.failing(RunError(cause))
         return hops
+
+    def _most_hops_by_the_mean(self, negligible: float) -> float:
+        """A second estimate, before a refusal: from the mean time that the mass still alive has left."""
+        try:
+            mean = self._working()[0].shared(PassageEquations).moment(1)
+        except RunError:
+            return math.inf
+        alive = self._alive
+        return (self._rate * mean - alive.sum()) / alive[-1] * max(math.log(alive[-1] / negligible), 1.0)
 
     @contextmanager
     def _tighter(self, factor: float) -> Iterator[None]:
@@ -143,14 +180,20 @@ class Uniformized(PassageTime):
 
     def _quantile(self, p: float) -> float:
         # An error in the CDF moves a quantile by that error over the density, which shrinks with the tail.
-        with self._tighter(min(p, abs(self.reach_probability - p))):
+        tail = min(p, abs(self.reach_probability - p))
+        if self._work is not None:
+            self._work[0].outlook.relative |= 0 < tail < THIN_TAIL and p < self.reach_probability
+        with self._tighter(tail):
             return super()._quantile(p)
 
     def _given_end(self, brief: bool) -> PassageTime:
         return _Ending(self, brief)
 
     def _moment(self, order: int) -> float:
-        return self._working()[0].shared(PassageEquations).moment(order)
+        (task, series), decay = self._working(), self._gauge and self._gauge.latest
+        alive = series.terms[:, self._alive_column]
+        from_hops = decay and decay.moment(alive, self._rate, order, series.rounding_a_hop)
+        return from_hops or task.shared(PassageEquations).moment(order)
 
     def _lst(self, s: np.ndarray) -> np.ndarray:
         equations = self._working()[0].shared(PassageEquations)
@@ -212,8 +255,10 @@ class _Ending(PassageTime):
         self._harmless = max(law._tolerance / 2, _BRIEF_TOLERANCE if brief else 1e-12)
         self._most_hops = math.inf
         if brief and law._work is not None:
-            hops, few = len(law._terms), min(int(_BRIEF_SECONDS / law._work[1].seconds_a_hop), _BRIEF_HOPS)
+            hops, few = len(law._work[1]), min(int(_BRIEF_SECONDS / law._work[1].seconds_a_hop), _BRIEF_HOPS)
             self._most_hops = hops + max(hops // 2, few)
+        elif law._work is not None:
+            law._work[0].outlook.relative |= self._reach < LEAST_DIVISOR
         self._tables: dict[int, tuple[np.ndarray, float]] = {}
 
     def _extend(self, most: float, negligible: float, enough: Callable[[], bool]) -> None:
@@ -222,7 +267,9 @@ class _Ending(PassageTime):
             return law._extend(most, negligible, enough)
         task, series = law._working()
         series.extend(int(min(most, self._most_hops)), enough)
-        if len(series) < most and not enough():
+        if len(law._terms) < most and not enough():
+            # Only a method whose cost is the same for any time is asked.
+            task.outlook.hops = None
             better = task.automatic and task.cheapest(_BRIEF_RIVAL_SECONDS, instead_of=law.method)
             raise Handover(better) if better else TooMuchWork()
 

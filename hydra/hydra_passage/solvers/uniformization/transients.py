@@ -18,22 +18,24 @@ import numpy as np
 
 from hydra_passage.core.errors import RunError
 from hydra_passage.core.progress import log
+from hydra_passage.equations.balance import Solution
 from hydra_passage.equations.steady import steady_state
 from hydra_passage.problems.transient import MarkovTransient, least_memory
 from hydra_passage.results.transient import Transient
-from hydra_passage.solvers.task import Task, transient_at
+from hydra_passage.solvers.markov import system_of
+from hydra_passage.solvers.task import Handover, Task, transient_at
 from hydra_passage.solvers.uniformization.poisson import poisson_mix, terms_for
-from hydra_passage.solvers.uniformization.review import other_ways, rival, work_of
+from hydra_passage.solvers.uniformization.review import USUAL_HOPS, first_stretch, other_ways, rival, work_of
 from hydra_passage.solvers.uniformization.rounding import rounding_of_sums
 from hydra_passage.solvers.uniformization.series import MOST_HOPS, HopSeries
 from hydra_passage.solvers.uniformization.vectors import VectorSums, Window
-from hydra_passage.sparse.relocation import Relocation
 from hydra_passage.sparse.transpose import transposed
 
 # A rate above every exit rate leaves the uniformized chain aperiodic, so that it converges.
 _HEADROOM = 1.02
-# A series of this length is not worth a look for a shorter way.
+# No series is refused before this many hops.
 _FIRST_HOPS = 4096
+_LONG = 1e6
 # A steady state is sought once a doubling of the hops moves the distribution this little: while slowing, or at all.
 _SETTLING, _STILL = 1e-5, 1e-12
 # The estimate of a convergence that has hardly begun is too high, so no run is refused before this much work.
@@ -49,10 +51,6 @@ _LEAST_TOLERANCE = 1e-270
 
 def transient(task: Task[MarkovTransient]) -> Transient:
     """Hops until the tolerance is met, and leaves the later times to another method if one proves the better way."""
-    problem, run = task.problem, task.run
-    if run.team.size > 1:
-        with run.timed("partition"):
-            problem.relocate(Relocation(run.team, task.owners(problem.inflow, run.team.size)))
     solver = _Solver(task)
     better = solver.hop()
     report = solver.series.finish()
@@ -63,21 +61,30 @@ def transient(task: Task[MarkovTransient]) -> Transient:
     return found
 
 
+def steady_state_of(task: Task[MarkovTransient]) -> Solution | None:
+    """The limit of the transient, or None if it cannot be found. Call it through `Task.shared`."""
+    hints = replace(task.setting.hints, accuracy=max(task.setting.tolerance, _LEAST_TOLERANCE) / 10)
+    try:
+        return steady_state(transposed(task.problem.inflow), task.problem.start, task.run.engine, hints)
+    except RunError as failure:
+        log.info("going on without a steady state to stop at (%s)", failure)
+        return None
+
+
 class _Solver:
     def __init__(self, task: Task[MarkovTransient]) -> None:
         self.task, self.problem, self.team = task, task.problem, task.run.team
         problem, self.tolerance = task.problem, max(task.setting.tolerance, _LEAST_TOLERANCE)
-        exit_rates, start, watched, moved = problem.exit_rates, problem.start, problem.watched, problem.relocation
-        self.rate = _HEADROOM * float(self.team.max(exit_rates.max(initial=0))) or 1.0
+        system = task.shared(system_of)
+        system = replace(system, rate=_HEADROOM * system.rate)
+        self.rate, start, watched = system.rate, system.start, system.watched
         with np.errstate(over="ignore"):
             self.mean_hops = np.minimum(self.rate * problem.times, 1e300)
         self.most_hops = min(MOST_HOPS, least_memory(self.team) // (48 * (1 + len(watched))))
         # What the windows leave out is too little to show in the error bound.
         windows = [Window(mean, 1e-17 * self.tolerance) for mean in self.mean_hops] if problem.whole else []
-        self.vectors = VectorSums(task.run.engine, task.setting.snapshots, start, windows, moved)
-        self.series = HopSeries(
-            self.vectors, problem.inflow, exit_rates, self.rate, start, watched, self.vectors, moved
-        )
+        self.vectors = VectorSums(task.run.engine, task.setting.snapshots, start, windows, system.relocation)
+        self.series = HopSeries(system, self.vectors, self.vectors)
         self.limit: np.ndarray | None = None
         self.limit_error = 0.0
 
@@ -93,14 +100,16 @@ class _Solver:
     def hop(self) -> str | None:
         """Extends the series until it meets the tolerance, or until another method, which it returns, proves better."""
         series, latest = self.series, float(self.mean_hops.max())
-        series.extend(1)
         most = terms_for(latest, _MARGIN * self.tolerance)
+        # A long series may end early at its steady state, so it gets its first stretch.
+        if not len(series) and most <= _LONG and (better := rival(self.task, series, min(most, USUAL_HOPS))):
+            raise Handover(better)
+        series.extend(1)
 
         def enough() -> bool:
             return len(series) >= most or self._tail()[1] <= self.tolerance
 
-        first = max(_FIRST_HOPS if most <= self.most_hops else 256, int(0.25 / series.seconds_a_hop))
-        series.extend(int(min(most, first, 4 * _FIRST_HOPS, self.most_hops)), enough, most)
+        series.extend(int(min(most, first_stretch(series), self.most_hops)), enough, most)
         expected, earlier, sought = most, None, False
         while not enough():
             hops, x = len(series), self.vectors.vector()
@@ -113,7 +122,9 @@ class _Solver:
             gauge = moved / hops if self.limit is None else self._tail()[1]
             settling = moved <= _STILL or (moved <= _SETTLING and earlier is not None and gauge < earlier / 2)
             if settling and not sought and most > 2 * len(series):
-                self.limit, sought = self._steady_state(), True
+                if (steady := self.task.shared(steady_state_of)) is not None:
+                    self.limit, self.limit_error = steady.x, steady.error
+                sought = True
                 earlier = None if self.limit is None else self._tail()[1]
                 continue
             if earlier is not None:
@@ -142,16 +153,6 @@ class _Solver:
             "steps immediate"
         )
         raise self.team.failing(RunError(cause))
-
-    def _steady_state(self) -> np.ndarray | None:
-        hints = replace(self.task.setting.hints, accuracy=self.tolerance / 10)
-        try:
-            steady = steady_state(transposed(self.problem.inflow), self.problem.start, self.task.run.engine, hints)
-        except RunError as failure:
-            log.info("going on without a steady state to stop at (%s)", failure)
-            return None
-        self.limit_error = steady.error
-        return steady.x
 
     def mixed(self) -> Transient:
         """The Poisson-weighted sums of the series so far."""

@@ -1,0 +1,68 @@
+"""Passages and transients by a method that follows the distribution over the states through time.
+
+Such a method gives a `Course`, and the modules here turn that into answers. Its vectors have both signs, so its error is
+absolute, and questions about rare events go back to uniformization where that is affordable.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from hydra_passage.core.accuracy import ErrorKind
+from hydra_passage.results.report import Report
+from hydra_passage.solvers.markov import System
+
+
+class Seen(NamedTuple):
+    """One row a time. `means` has the total mass and then the product with each watched vector, `totals` the integrals.
+
+    `errors` bounds the 1-norm error of the distribution, and that of the mass which has left through any exit. `stray`
+    bounds what rounding adds to the watched `totals` besides.
+    """
+
+    means: np.ndarray
+    totals: np.ndarray
+    errors: np.ndarray
+    stray: np.ndarray
+    kind: ErrorKind = "proven"
+
+
+class Stuck(Exception):
+    """A course cannot go on. The message says why, and every rank raises it."""
+
+
+class Course(ABC):
+    """A system's distribution from time 0 on. Only `reach`, `seen` and the costs need no other rank."""
+
+    # The row of the table of methods.
+    method: str
+    system: System
+    # What the work so far has cost, by the model of `System.seconds_a_product`.
+    seconds: float
+
+    @abstractmethod
+    def reach(self, tolerance: float) -> float:
+        """The time up to which the work so far meets the tolerance, but for rounding."""
+
+    @abstractmethod
+    def advance(self, until: float, tolerance: float, seconds: float) -> None:
+        """Goes on until its reach is `until`, or until the work so far has cost about these `seconds`."""
+
+    @abstractmethod
+    def seconds_to(self, until: float) -> float:
+        """What it should cost to go on until that time."""
+
+    @abstractmethod
+    def seen(self, times: np.ndarray) -> Seen:
+        """The course at times within its reach."""
+
+    @abstractmethod
+    def vectors(self, times: np.ndarray) -> np.ndarray:
+        """This rank's part of the distribution at each of the problem's times. `Seen.errors` covers them."""
+
+    @abstractmethod
+    def finish(self) -> Report:
+        """Saves a final snapshot, and reports on the work."""

@@ -1,0 +1,48 @@
+"""Shift and invert: the distribution is followed through windows of time, each many times as long as all before it.
+
+In a window it lies in a Krylov space of (I - g A)^-1, where A is the transposed generator and g a share of the time so
+far (Moret and Novati, 2004; Van den Eshof and Hochbruck, 2006). Fast rates cost nothing there, and once the chain has
+settled a window takes a solve or two.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from hydra_passage.problems.posing import PassageProblem
+from hydra_passage.problems.problem import Problem
+from hydra_passage.problems.transient import MarkovTransient
+from hydra_passage.results.passage_time import PassageTime
+from hydra_passage.results.transient import Transient
+from hydra_passage.solvers.courses.passages import Followed
+from hydra_passage.solvers.courses.transients import followed, transient_system
+from hydra_passage.solvers.markov import system_of
+from hydra_passage.solvers.shift_invert.limits import geometric_tail, steady_limit
+from hydra_passage.solvers.shift_invert.march import USUAL_PRODUCTS, March
+from hydra_passage.solvers.task import Task, solver
+
+_SECONDS_TO_START = 2.0
+
+
+def cost(task: Task[Problem], within: float) -> float:
+    """It leaves a chain to elimination if that is as quick, since fast rates cost elimination no digits."""
+    if task.outlook.hops is None:
+        return math.inf
+    seconds = _SECONDS_TO_START + USUAL_PRODUCTS * task.shared(system_of).seconds_a_product
+    return seconds if seconds < within and solver("elimination").cost(task, 2 * seconds) > seconds else math.inf
+
+
+def passage(task: Task[PassageProblem]) -> PassageTime:
+    march = March(task.shared(system_of), task.setting, np.empty(0), partial(geometric_tail, task))
+    task.endings.append(march.finish)
+    return Followed(task, march)
+
+
+def transient(task: Task[MarkovTransient]) -> Transient:
+    kept = task.problem.times if task.problem.whole else np.empty(0)
+    march = March(transient_system(task), task.setting, kept, partial(steady_limit, task))
+    task.endings.append(march.finish)
+    return followed(task, march)

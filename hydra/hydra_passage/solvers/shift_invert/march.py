@@ -1,0 +1,209 @@
+"""The windows of shift and invert as a course: their lengths, their record and their snapshots."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from hydra_passage.core import progress
+from hydra_passage.core.snapshots import Snapshot
+from hydra_passage.problems.problem import Setting
+from hydra_passage.results.report import Report
+from hydra_passage.solvers.courses import Course, Seen, Stuck
+from hydra_passage.solvers.markov import System
+from hydra_passage.solvers.shift_invert.projected import TERMS
+from hydra_passage.solvers.shift_invert.resolvent import Resolvent
+from hydra_passage.solvers.shift_invert.window import MOST_SOLVES, Window, window_from
+from hydra_passage.solvers.uniformization.rounding import rounding_of_sums
+
+# What a whole course takes on a chain that suits it.
+USUAL_PRODUCTS = 6000
+# A window's pieces, in units of its g.
+_LENGTHS = 2 * 1.4 ** np.arange(9)
+# The most that g may be of the time so far, since the start of a window must be smooth on that scale.
+_SHARE_OF_TIME = 0.25
+# The shape of the distribution has settled where it stays this close to its last one.
+_SETTLED = 1e-9
+# A greater error is a failure.
+_WORST_ERROR = 1e-6
+_MOST_FAILURES, _MOST_WINDOWS = 6, 5000
+# A row of the record is a piece: these figures, and then the coefficients of the mass and of each watched product.
+_START, _LENGTH, _ERROR, _STRAY, _SETTLED_FROM, _NEXT_STEP, _WINDOWS, _PRODUCTS, _COEFFICIENTS = range(9)
+
+
+class Limit(Protocol):
+    """What a settled course does from the time at which it `begins`."""
+
+    begins: float
+
+    def seen(self, times: np.ndarray) -> Seen: ...
+
+    def vector(self) -> np.ndarray: ...
+
+
+class March(Course):
+    """It keeps the whole distribution at the times `kept`. `find_limit` is asked once the shape has settled.
+
+    That is told whether the windows would lose the tolerance to rounding before they came to the time wanted.
+    """
+
+    method = "shift-invert"
+
+    def __init__(
+        self, system: System, setting: Setting, kept: np.ndarray, find_limit: Callable[[March, bool], Limit | None]
+    ) -> None:
+        self.system, self._tolerance, self._snapshots = system, setting.tolerance, setting.snapshots
+        self._kept, self._find_limit, self._name = kept, find_limit, f"windows-{setting.tolerance:g}"
+        self.x, self._vectors = system.start, np.tile(system.start, (len(kept), 1))
+        self._record = np.empty((0, _COEFFICIENTS + TERMS * (1 + len(system.watched))))
+        if (saved := self._snapshots.restore(self._name, (1 + len(kept)) * system.count_before)) is not None:
+            stack, self._record = system.unstacked(saved.vector, 1 + len(kept)), saved.common
+            self.x, self._vectors = stack[0], stack[1:]
+        self._resumed_from = self._last(_PRODUCTS)
+        self._at_zero = system.team.sum(np.array([system.start.sum(), *(system.start @ v for v in system.watched)]))
+        self._limit: Limit | None = None
+        self._is_final = False
+
+    def _last(self, column: int, otherwise: float = 0.0) -> float:
+        return float(self._record[-1, column]) if len(self._record) else otherwise
+
+    @property
+    def time(self) -> float:
+        return self._last(_START) + self._last(_LENGTH)
+
+    @property
+    def error(self) -> float:
+        return self._last(_ERROR)
+
+    @property
+    def settled_from(self) -> float:
+        return self._last(_SETTLED_FROM, math.inf)
+
+    @property
+    def seconds(self) -> float:  # type: ignore[override]
+        return self._last(_PRODUCTS) * self.system.seconds_a_product + 0.05 * self._last(_WINDOWS)
+
+    @cached_property
+    def _resolvent(self) -> Resolvent:
+        resolvent = Resolvent(self.system)
+        resolvent.products = self._resumed_from
+        return resolvent
+
+    def reach(self, tolerance: float) -> float:
+        return math.inf if self._is_final else self.time
+
+    def seconds_to(self, until: float) -> float:
+        """While the windows grow, as much again. Where they have stopped growing, the pace so far, which may improve."""
+        pace = self._last(_NEXT_STEP) * _LENGTHS.sum() / self.time
+        return self.seconds * (1.0 if pace > 1 else min(max(until / self.time - 1, 0.0), 8.0))
+
+    def advance(self, until: float, tolerance: float, seconds: float) -> None:
+        with progress.step("iterate", "products"):
+            while self.reach(tolerance) < until and self.seconds < seconds:
+                if self._last(_WINDOWS) >= _MOST_WINDOWS:
+                    raise Stuck(f"has come only to time {self.time:.3g} in {_MOST_WINDOWS:,} windows")
+                with self._snapshots.offering():
+                    self._next_window()
+                    self._snapshots.offer(self._name, self._snapshot)
+                self._look_ahead(until)
+
+    def _look_ahead(self, until: float) -> None:
+        """Looks for a limit if the shape has settled, and goes over to it where rounding would pass the tolerance."""
+        if self.settled_from < math.inf:
+            (before, error), span = self._record[[-2, -1], _ERROR], self._last(_LENGTH)
+            far = (error - before) * min(until / span, 1e200) > 30 * max(self._tolerance, 1e-11)
+            self._limit = self._limit or self._find_limit(self, far)
+            self._is_final = far and self._limit is not None
+        if not self._is_final and not self.error <= max(_WORST_ERROR, self._tolerance):
+            raise Stuck(f"has an error of {self.error:.1e} at time {self.time:.3g}, since fast rates round so often")
+
+    def _next_window(self) -> None:
+        system, windows = self.system, self._last(_WINDOWS)
+        step = self._last(_NEXT_STEP, 2.0 ** math.floor(math.log2(2 / system.rate)))
+        # These add up to under half of the tolerance.
+        share = self._tolerance * 6 / (windows + 16) ** 2
+        for _ in range(_MOST_FAILURES):
+            self._resolvent.use(step)
+            window = window_from(system, self._resolvent, self.x, _LENGTHS, share)
+            if window.count:
+                return self._keep(window, step)
+            step /= 8
+        raise Stuck(f"cannot meet the tolerance after time {self.time:.3g}")
+
+    def _keep(self, window: Window, step: float) -> None:
+        system, count, basis = self.system, window.count, window.basis
+        coefficients, lengths = window.pieces.coefficients[:count], step * _LENGTHS[:count]
+        ends = np.cumsum(np.append(self.time, lengths))
+        gauges = np.array([basis.sum(axis=1), *(basis @ vector for vector in system.watched)])
+        magnitude = sum((np.abs(1.0 * vector) for vector in system.watched), np.zeros(len(self.x)))
+        seen = system.team.sum(np.vstack([gauges, [np.abs(vector) @ magnitude for vector in basis]]))
+        gauges, sizes = seen[:-1], abs(coefficients).sum(axis=2)
+        sums = rounding_of_sums(system.inflow.size, 0) + 2.0**-53 * (MOST_SOLVES + 4 * TERMS)
+        rows = np.empty((count, self._record.shape[1]))
+        rows[:, _START], rows[:, _LENGTH] = ends[:-1], lengths
+        rounding = window.pieces.rounding[:count] + sums * (sizes @ window.norms).max()
+        rows[:, _ERROR] = self.error + window.pieces.errors[:count] + rounding
+        rows[:, _STRAY] = self._last(_STRAY) + sums * np.cumsum(lengths * (sizes @ seen[-1]))
+        rows[:, _SETTLED_FROM] = self._settling(coefficients.sum(axis=2), gauges[0], window.norms, ends)
+        grown = min(_SHARE_OF_TIME * ends[-1], 16 * step if count == len(_LENGTHS) else lengths.sum() / 16)
+        rows[:, _NEXT_STEP] = 2.0 ** round(math.log2(max(grown, step / 4)))
+        rows[:, _WINDOWS], rows[:, _PRODUCTS] = self._last(_WINDOWS) + 1, self._resolvent.products
+        rows[:, _COEFFICIENTS:] = (gauges @ coefficients).reshape(count, -1)
+        for k in np.flatnonzero((ends[0] < self._kept) & (self._kept <= ends[-1])).tolist():
+            piece = int(np.searchsorted(ends, self._kept[k])) - 1
+            place = 2 * (self._kept[k] - ends[piece]) / lengths[piece] - 1
+            self._vectors[k] = legendre.legval(place, coefficients[piece].T) @ basis
+        self.x, self._record = coefficients[-1].sum(axis=1) @ basis, np.vstack([self._record, rows])
+
+    def _settling(self, states: np.ndarray, masses: np.ndarray, norms: np.ndarray, ends: np.ndarray) -> float:
+        """The time from which the pieces end in one shape, if that is in the first half of the time so far."""
+        with np.errstate(all="ignore"):
+            shapes = states / (states @ masses)[:, None]
+            moving = ~(abs(shapes - shapes[-1]) @ norms <= _SETTLED)
+        time = ends[2 + np.flatnonzero(moving).max(initial=-1) :][:1].min(initial=math.inf)
+        return (time if moving.any() else min(time, self.settled_from)) if 2 * time <= ends[-1] else math.inf
+
+    def _snapshot(self) -> Snapshot:
+        return Snapshot(self.system.stacked([self.x, *self._vectors]), self._record)
+
+    def finish(self) -> Report:
+        if self._last(_PRODUCTS) > self._resumed_from:
+            self._snapshots.offer(self._name, self._snapshot, final=True)
+        return Report(iterations=round(self._last(_PRODUCTS)), resumed_from=round(self._resumed_from))
+
+    def marched(self, times: np.ndarray) -> Seen:
+        """What the windows give, at times up to their end."""
+        record, count = self._record, len(self._at_zero)
+        means, totals = np.tile(self._at_zero, (len(times), 1)), np.zeros((len(times), count))
+        errors, stray = np.full(len(times), rounding_of_sums(self.system.inflow.size, 0)), np.zeros(len(times))
+        if (later := times > 0).any():
+            piece = np.searchsorted(record[:, _START], times[later]) - 1
+            series, lengths = record[:, _COEFFICIENTS:].reshape(len(record), count, TERMS), record[:, _LENGTH]
+            places = np.minimum(2 * (times[later] - record[piece, _START]) / lengths[piece] - 1, 1.0)
+            whole = np.cumsum(np.vstack([np.zeros(count), lengths[:, None] * series[:, :, 0]]), axis=0)
+            within = legendre.legint(series[piece], lbnd=-1, axis=2) * lengths[piece, None, None] / 2
+            values = legendre.legvander(places, TERMS)[:, None, :]
+            means[later] = (series[piece] * values[..., :-1]).sum(axis=2)
+            totals[later] = whole[piece] + (within * values).sum(axis=2)
+            errors[later], stray[later] = record[piece, _ERROR], record[piece, _STRAY]
+        return Seen(means, totals, errors, stray)
+
+    def seen(self, times: np.ndarray) -> Seen:
+        own = self.marched(np.minimum(times, self.time))
+        if self._limit is None or not (late := times >= min(self._limit.begins, self.time)).any():
+            return own
+        limit, beyond = self._limit.seen(times[late]), times[late] > self.time
+        # Where the windows have been too, their proof covers the limit's values, with the difference added.
+        apart = abs(limit.means - own.means[late])[:, 0] + abs(limit.totals - own.totals[late])[:, 1:3].sum(axis=1)
+        own.errors[late] = np.where(beyond, limit.errors, own.errors[late] + apart)
+        own.means[late], own.totals[late] = limit.means, limit.totals
+        return own._replace(kind=limit.kind if beyond.any() else "proven")
+
+    def vectors(self, times: np.ndarray) -> np.ndarray:
+        last = self.x if self._limit is None else self._limit.vector()
+        return np.where((self._kept > self.time)[:, None], last, self._vectors)
