@@ -21,7 +21,7 @@ from hydra_passage.statespace.absorbing import AbsorbingChain
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """x' = inflow @ x - exit_rates * x from x = start, seen through the sum of x and its product with each of `watched`.
+    """x' = inflow @ x - exit_rates * x from `start`, seen through the sum of x and its product with each `watched`.
 
     No exit rate is above `rate`. The rows are in the order that they have after `relocation`.
     """

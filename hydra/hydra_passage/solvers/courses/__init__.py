@@ -1,19 +1,30 @@
 """Passages and transients by a method that follows the distribution over the states through time.
 
-Such a method gives a `Course`, and the modules here turn that into answers. Its vectors have both signs, so its error is
-absolute, and questions about rare events go back to uniformization where that is affordable.
+Such a method gives a `Course`, and the modules here turn that into answers. Its vectors have both signs, so its error
+is absolute, and questions about rare events go back to uniformization where that is affordable.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hydra_passage.core.accuracy import ErrorKind
+from hydra_passage.problems.problem import Problem
 from hydra_passage.results.report import Report
-from hydra_passage.solvers.markov import System
+from hydra_passage.solvers.markov import System, system_of
+from hydra_passage.solvers.task import Task
+
+
+def watching(task: Task[Problem]) -> System:
+    """The system of a course. A transient's also watches the mass that can still move, unless that is all of it."""
+    system = task.shared(system_of)
+    moving = system.exit_rates > 0
+    absorbs = task.problem.kind == "transient" and system.team.any(not moving.all())
+    return replace(system, watched=[*system.watched, 1.0 * moving]) if absorbs else system
 
 
 class Seen(NamedTuple):
@@ -54,6 +65,10 @@ class Course(ABC):
     @abstractmethod
     def seconds_to(self, until: float) -> float:
         """What it should cost to go on until that time."""
+
+    def pays(self, until: float) -> bool:
+        """Whether the method suits the chain, as far as it can tell on the way to that time."""
+        return True
 
     @abstractmethod
     def seen(self, times: np.ndarray) -> Seen:

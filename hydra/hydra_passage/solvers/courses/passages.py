@@ -78,7 +78,7 @@ class Followed(PassageTime):
             horizon = min(until, reach * max(1.05 * factor, 1.1), 1e300)
             if self._most_seconds < math.inf and course.seconds + course.seconds_to(horizon) > self._most_seconds:
                 raise TooMuchWork
-            review(self._task, course, horizon)
+            review(self._task, course, horizon, until)
             stage(self._task, course, horizon, goal)
 
     def _complete(self) -> None:

@@ -19,11 +19,11 @@ from hydra_passage.solvers.task import Handover, P, Task
 RARE = 1e-7
 # The hops that `auto` spends on the digits of rare values: if all values are rare, and if only the earliest are.
 _SECONDS_FOR_ALL, _SECONDS_FOR_SOME = 10.0, 1.0
-_PRODUCTS_A_STAGE, _SECONDS_A_STAGE = 96, 0.05
+_PRODUCTS_A_STAGE, _SECONDS_A_STAGE = 96, 0.01
 
 
 def stage(task: Task[Problem], course: Course, until: float, tolerance: float) -> None:
-    """Advances the course by as much work as it has done. If it is stuck, another method takes over or the run fails."""
+    """Doubles the work of a course. If it is stuck, another method takes over or the run fails."""
     least = max(_PRODUCTS_A_STAGE * course.system.seconds_a_product, _SECONDS_A_STAGE)
     try:
         course.advance(until, tolerance, course.seconds + max(course.seconds, least))
@@ -34,8 +34,11 @@ def stage(task: Task[Problem], course: Course, until: float, tolerance: float) -
         raise task.run.team.failing(RunError(f"the method {course.method} {stuck}; {way_out}")) from None
 
 
-def review(task: Task[Problem], course: Course, horizon: float) -> None:
-    """Hands over to a method that should reach the horizon in less time than the course still needs."""
+def review(task: Task[Problem], course: Course, horizon: float, until: float) -> None:
+    """Hands over to a method that should reach the horizon sooner. The question needs no time later than `until`."""
+    if task.automatic and 8 * course.reach(1e-3) < horizon and not course.pays(until):
+        task.outlook.left.append(course.method)
+        _leave(task, course, horizon, math.inf)
     seconds = course.seconds_to(horizon)
     _leave(task, course, horizon, seconds)
     if 600 < seconds < math.inf:
@@ -58,7 +61,7 @@ def seconds_of_hops(system: System, time: float) -> float:
 
 
 def rare_times(task: Task[Problem], system: System, times: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The mask of the times at which a probability of these `sizes` is rare, and hops can give its digits in good time."""
+    """The mask of the times at which the probabilities `sizes` are rare, and hops can soon give their digits."""
     rare = (times > 0) & (sizes < RARE)
     if not (task.automatic and rare.any()):
         return np.zeros(len(times), bool)

@@ -2,31 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from hydra_passage.problems.problem import Problem
 from hydra_passage.problems.transient import MarkovTransient
 from hydra_passage.results.transient import Transient
 from hydra_passage.solvers.courses import Course
 from hydra_passage.solvers.courses.review import RARE, by_hops, rare_times, remark_on_rarity, review, stage
-from hydra_passage.solvers.markov import System, system_of
+from hydra_passage.solvers.markov import System
 from hydra_passage.solvers.task import Task, transient_at
 
 # More watched vectors than this are the values of a distribution, some of which are always rare.
 _FEW_WATCHED = 8
 
 
-def transient_system(task: Task[Problem]) -> System:
-    """The system, which also watches the mass that can still move, unless that is all of it."""
-    system = task.shared(system_of)
-    moving = system.exit_rates > 0
-    return replace(system, watched=[*system.watched, moving]) if system.team.any(not moving.all()) else system
-
-
 def followed(task: Task[MarkovTransient], course: Course) -> Transient:
-    """Follows the course of a `transient_system` to the latest time, or until next to no mass can move."""
+    """Follows the course to the latest time, or until next to no mass can move."""
     problem, system, goal = task.problem, course.system, max(task.setting.tolerance / 4, 1e-18)
     count, latest, rest = len(problem.watched), float(problem.times.max()), 1.0
     while (reach := course.reach(goal)) < latest:
@@ -35,7 +25,7 @@ def followed(task: Task[MarkovTransient], course: Course) -> Transient:
             if rest <= max(goal / 2, 1e-13):
                 break
         if reach > 0:
-            review(task, course, latest)
+            review(task, course, latest, latest)
         stage(task, course, latest, goal)
     times = np.minimum(problem.times, reach)
     seen, over = course.seen(times), problem.times - times

@@ -1,8 +1,9 @@
 """Hops with momentum: a polynomial in P, between its powers and Chebyshev's, that needs far fewer products.
 
-The vectors v(k+1) = (1 + b) P v(k) - b v(k-1) are the powers of P for b = 0, and Chebyshev's polynomials for b = 1. Those
-reach n hops in about 7 sqrt(n) products, but grow without end unless the spectrum of P is real. So b is steered, from
-the 1-norms of the vectors, to the most that the chain allows. `walk` turns the vectors back into hops, with a bound.
+The vectors v(k+1) = (1 + b) P v(k) - b v(k-1) are the powers of P for b = 0, and Chebyshev's polynomials for b = 1.
+Those reach n hops in about 7 sqrt(n) products, but grow without end unless the spectrum of P is real. So b is steered,
+from the 1-norms of the vectors, to the most that the chain allows. `walk` turns the vectors back into hops, with a
+bound.
 """
 
 from __future__ import annotations
@@ -12,8 +13,9 @@ from hydra_passage.problems.problem import Problem
 from hydra_passage.problems.transient import MarkovTransient
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.transient import Transient
+from hydra_passage.solvers.courses import watching
 from hydra_passage.solvers.courses.passages import Followed
-from hydra_passage.solvers.courses.transients import followed, transient_system
+from hydra_passage.solvers.courses.transients import followed
 from hydra_passage.solvers.markov import system_of
 from hydra_passage.solvers.polynomial.series import MomentumSeries, seconds_for
 from hydra_passage.solvers.task import Task
@@ -30,13 +32,15 @@ def cost(task: Task[Problem], within: float) -> float:
     return _SECONDS_TO_START + passes * seconds_for(task.shared(system_of), task.outlook.hops, _USUAL_DRIFT)
 
 
-def passage(task: Task[PassageProblem]) -> PassageTime:
-    series = MomentumSeries(task.shared(system_of), task.setting.tolerance, task.setting.snapshots)
+def _series_of(task: Task[Problem]) -> MomentumSeries:
+    series = MomentumSeries(watching(task), task.setting.tolerance, task.setting.snapshots)
     task.endings.append(series.finish)
-    return Followed(task, series)
+    return series
+
+
+def passage(task: Task[PassageProblem]) -> PassageTime:
+    return Followed(task, task.shared(_series_of))
 
 
 def transient(task: Task[MarkovTransient]) -> Transient:
-    series = MomentumSeries(transient_system(task), task.setting.tolerance, task.setting.snapshots)
-    task.endings.append(series.finish)
-    return followed(task, series)
+    return followed(task, task.shared(_series_of))

@@ -24,6 +24,8 @@ _BATCH = 4
 _PLAIN = 16
 # The least and the most by which the vectors' 1-norm may exceed 1. Rounding grows with it, and so does the speed.
 _LEAST_SLACK, _MOST_SLACK = 0.25, 3.0
+# It does not pay with a greater drift, after a trial of this share of the hops, within these numbers of products.
+_MOST_DRIFT, _SHARE_ON_TRIAL, _LEAST_TRIAL, _MOST_TRIAL = 0.75, 0.015, 160, 2000
 # The hops that the walk may make, times their columns.
 _MOST_TERMS = 1e8
 _OVERHEAD, _SECONDS_TO_STEER, _SECONDS_A_WEIGHT = 1.15, 1.5e-5, 1.5e-10
@@ -108,20 +110,25 @@ class MomentumSeries(Course):
         total = seconds_for(self.system, until * self.system.rate, drift)
         return total if total == math.inf else max(total - seconds_for(self.system, done, drift), 0.0)
 
+    def pays(self, until: float) -> bool:
+        """Not on a chain that goes round in cycles. Any chain may start as one does, so it gets a fair trial."""
+        trial = min(max(_SHARE_ON_TRIAL * until * self.system.rate, _LEAST_TRIAL), _MOST_TRIAL)
+        return self._length < trial or self._drift(self._length // 4) < _MOST_DRIFT
+
     def _momentum(self) -> float:
         """Steers the vectors' negative part towards the slack that rounding can afford.
 
-        A mode that grows by a share g in each product stops growing once the drift is g higher. A small push towards
-        the slack comes on top of that.
+        A mode that grows by a share g in each product stops growing once the drift is g higher. A push towards the
+        slack comes on top of that, in proportion to the drift, so that a small drift is held steady.
         """
         if self._length < _PLAIN:
             return 0.0
         rows, hops = self._rows[-_BATCH - 2 :], self._hops_reached(0.5) + 1
         slack = min(max(self._tolerance / (16 * self._rounding * hops), _LEAST_SLACK), _MOST_SLACK)
         mass = np.clip(rows[:, _MASS], 0, 1)
-        levels = np.log((rows[:, _NORM] - mass) / (slack + 1 - mass) + 0.05)
-        before, now = levels[:2].max(), levels[-2:].max()
-        drift = min(max(self._drift(1) + 0.6 * (now - before) / _BATCH + now / 48, 0.0), 1.0)
+        levels = np.log((rows[:, _NORM] - mass) / (slack + 1 - mass) + 0.3)
+        before, now, drift = levels[:2].max(), levels[-2:].max(), self._drift(1)
+        drift = min(max(drift + 0.6 * (now - before) / _BATCH + now * (drift + 0.02) / 24, 0.0), 1.0)
         # With few binary digits, 1 + b is exact.
         return round(2**24 * (1 - drift) / (1 + drift)) / 2**24
 

@@ -17,8 +17,9 @@ from hydra_passage.problems.problem import Problem
 from hydra_passage.problems.transient import MarkovTransient
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.transient import Transient
+from hydra_passage.solvers.courses import watching
 from hydra_passage.solvers.courses.passages import Followed
-from hydra_passage.solvers.courses.transients import followed, transient_system
+from hydra_passage.solvers.courses.transients import followed
 from hydra_passage.solvers.markov import system_of
 from hydra_passage.solvers.shift_invert.limits import geometric_tail, steady_limit
 from hydra_passage.solvers.shift_invert.march import USUAL_PRODUCTS, March
@@ -36,13 +37,13 @@ def cost(task: Task[Problem], within: float) -> float:
 
 
 def passage(task: Task[PassageProblem]) -> PassageTime:
-    march = March(task.shared(system_of), task.setting, np.empty(0), partial(geometric_tail, task))
+    march = March(watching(task), task.setting, np.empty(0), partial(geometric_tail, task))
     task.endings.append(march.finish)
     return Followed(task, march)
 
 
 def transient(task: Task[MarkovTransient]) -> Transient:
     kept = task.problem.times if task.problem.whole else np.empty(0)
-    march = March(transient_system(task), task.setting, kept, partial(steady_limit, task))
+    march = March(watching(task), task.setting, kept, partial(steady_limit, task))
     task.endings.append(march.finish)
     return followed(task, march)

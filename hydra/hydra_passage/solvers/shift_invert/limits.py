@@ -104,15 +104,15 @@ def geometric_tail(task: Task[PassageProblem], march: March, far: bool) -> _Tail
 def _slowest_mode(task: Task[PassageProblem], chain: AbsorbingChain, settled: float, error: float) -> _Tail | None:
     """By implicit Euler steps from the start, which subtract nothing, so that the rarest arrival keeps its digits.
 
-    A step of length g divides a mode of hazard h by 1 + g h, where time log(1 + g h) / h would. So once only the slowest
-    is left, the steps give its weight as well as its hazard.
+    A step of length g divides a mode of hazard h by 1 + g h, where time log(1 + g h) / h would. So once only the
+    slowest is left, the steps give its weight as well as its hazard.
     """
     team, step, leak = chain.inflow.team, 4 * settled, chain.arrive + chain.lose
     equations = Equations(chain.inflow, chain.exit_rates + 1 / step, leak + 1 / step, task.run.engine, SolverHints())
     focus, left, before = [chain.arrive > 0], np.zeros(2), math.inf
     alive, arriving = team.sum(np.array([chain.start.sum(), np.count_nonzero(focus[0])]))
     x = chain.start / alive
-    for steps in range(1, _MOST_STEPS + 1):
+    for steps in range(1, _MOST_STEPS + 1):  # noqa: B007
         y = equations.occupancy(x / step, "geometric tail", focus).x
         mass, rare, *rates = team.sum(np.array([y.sum(), y[focus[0]].sum(), y @ chain.arrive, y @ chain.lose]))
         y, hazards, alive = y / mass, np.array(rates) / mass, alive * mass

@@ -22,18 +22,18 @@ from hydra_passage.solvers.shift_invert.window import MOST_SOLVES, Window, windo
 from hydra_passage.solvers.uniformization.rounding import rounding_of_sums
 
 # What a whole course takes on a chain that suits it.
-USUAL_PRODUCTS = 6000
+USUAL_PRODUCTS = 3000
 # A window's pieces, in units of its g.
-_LENGTHS = 2 * 1.4 ** np.arange(9)
+_LENGTHS = np.array([0.25, 0.5, 1, 2, 3, 4, 5.5, 7.5, 10.25, 14])
 # The most that g may be of the time so far, since the start of a window must be smooth on that scale.
-_SHARE_OF_TIME = 0.25
+_SHARE_OF_TIME = 1 / 6
 # The shape of the distribution has settled where it stays this close to its last one.
 _SETTLED = 1e-9
 # A greater error is a failure.
 _WORST_ERROR = 1e-6
 _MOST_FAILURES, _MOST_WINDOWS = 6, 5000
 # A row of the record is a piece: these figures, and then the coefficients of the mass and of each watched product.
-_START, _LENGTH, _ERROR, _STRAY, _SETTLED_FROM, _NEXT_STEP, _WINDOWS, _PRODUCTS, _COEFFICIENTS = range(9)
+_START, _LENGTH, _ERROR, _STRAY, _SETTLED_FROM, _NEXT_STEP, _WINDOWS, _SOLVES, _PRODUCTS, _COEFFICIENTS = range(10)
 
 
 class Limit(Protocol):
@@ -64,7 +64,7 @@ class March(Course):
         if (saved := self._snapshots.restore(self._name, (1 + len(kept)) * system.count_before)) is not None:
             stack, self._record = system.unstacked(saved.vector, 1 + len(kept)), saved.common
             self.x, self._vectors = stack[0], stack[1:]
-        self._resumed_from = self._last(_PRODUCTS)
+        self._resumed_from = round(self._last(_SOLVES))
         self._at_zero = system.team.sum(np.array([system.start.sum(), *(system.start @ v for v in system.watched)]))
         self._limit: Limit | None = None
         self._is_final = False
@@ -91,19 +91,19 @@ class March(Course):
     @cached_property
     def _resolvent(self) -> Resolvent:
         resolvent = Resolvent(self.system)
-        resolvent.products = self._resumed_from
+        resolvent.solves, resolvent.products = self._resumed_from, self._last(_PRODUCTS)
         return resolvent
 
     def reach(self, tolerance: float) -> float:
         return math.inf if self._is_final else self.time
 
     def seconds_to(self, until: float) -> float:
-        """While the windows grow, as much again. Where they have stopped growing, the pace so far, which may improve."""
+        """As much again while the windows grow. Once they do not, the pace so far, which may yet improve."""
         pace = self._last(_NEXT_STEP) * _LENGTHS.sum() / self.time
         return self.seconds * (1.0 if pace > 1 else min(max(until / self.time - 1, 0.0), 8.0))
 
     def advance(self, until: float, tolerance: float, seconds: float) -> None:
-        with progress.step("iterate", "products"):
+        with progress.step("iterate", "solves"):
             while self.reach(tolerance) < until and self.seconds < seconds:
                 if self._last(_WINDOWS) >= _MOST_WINDOWS:
                     raise Stuck(f"has come only to time {self.time:.3g} in {_MOST_WINDOWS:,} windows")
@@ -129,7 +129,7 @@ class March(Course):
         share = self._tolerance * 6 / (windows + 16) ** 2
         for _ in range(_MOST_FAILURES):
             self._resolvent.use(step)
-            window = window_from(system, self._resolvent, self.x, _LENGTHS, share)
+            window = window_from(system, self._resolvent, self.x, _LENGTHS, share, self.error)
             if window.count:
                 return self._keep(window, step)
             step /= 8
@@ -150,9 +150,10 @@ class March(Course):
         rows[:, _ERROR] = self.error + window.pieces.errors[:count] + rounding
         rows[:, _STRAY] = self._last(_STRAY) + sums * np.cumsum(lengths * (sizes @ seen[-1]))
         rows[:, _SETTLED_FROM] = self._settling(coefficients.sum(axis=2), gauges[0], window.norms, ends)
-        grown = min(_SHARE_OF_TIME * ends[-1], 16 * step if count == len(_LENGTHS) else lengths.sum() / 16)
+        grown = min(_SHARE_OF_TIME * ends[-1], 8 * step if count == len(_LENGTHS) else lengths.sum() / 16)
         rows[:, _NEXT_STEP] = 2.0 ** round(math.log2(max(grown, step / 4)))
-        rows[:, _WINDOWS], rows[:, _PRODUCTS] = self._last(_WINDOWS) + 1, self._resolvent.products
+        rows[:, _WINDOWS] = self._last(_WINDOWS) + 1
+        rows[:, _SOLVES], rows[:, _PRODUCTS] = self._resolvent.solves, self._resolvent.products
         rows[:, _COEFFICIENTS:] = (gauges @ coefficients).reshape(count, -1)
         for k in np.flatnonzero((ends[0] < self._kept) & (self._kept <= ends[-1])).tolist():
             piece = int(np.searchsorted(ends, self._kept[k])) - 1
@@ -172,9 +173,9 @@ class March(Course):
         return Snapshot(self.system.stacked([self.x, *self._vectors]), self._record)
 
     def finish(self) -> Report:
-        if self._last(_PRODUCTS) > self._resumed_from:
+        if self._last(_SOLVES) > self._resumed_from:
             self._snapshots.offer(self._name, self._snapshot, final=True)
-        return Report(iterations=round(self._last(_PRODUCTS)), resumed_from=round(self._resumed_from))
+        return Report(iterations=round(self._last(_SOLVES)), resumed_from=self._resumed_from)
 
     def marched(self, times: np.ndarray) -> Seen:
         """What the windows give, at times up to their end."""

@@ -1,13 +1,13 @@
 """The small problem of one window, and the bound on the error of the curve that it gives.
 
-Arnoldi's method leaves an orthonormal basis V and solves W = V H, with (I - g A) W = V' + E, where V' is V less its last
-vector. The curve is x(t) = W z(t), with z a polynomial on each piece of the window. Whatever z is,
+Arnoldi's method leaves an orthonormal basis V and solves W = V H, with (I - g A) W = V' + E, where V' is V less its
+last vector. The curve is x(t) = W z(t), with z a polynomial on each piece of the window. Whatever z is,
 
     x' - A x = V [H z' - (H - I) z / g] + E z / g
 
-and since exp(A t) lengthens no vector in the 1-norm, the error is at most the integral of that residual's norm, plus the
-jumps between the pieces. So z needs no proof of its own. It comes from the discontinuous Galerkin method, which never
-inverts H and damps any false fast mode.
+and since exp(A t) lengthens no vector in the 1-norm, the error is at most the integral of that residual's norm, plus
+the jumps between the pieces. So z needs no proof of its own. It comes from the discontinuous Galerkin method, which
+never inverts H and damps any false fast mode.
 """
 
 from __future__ import annotations

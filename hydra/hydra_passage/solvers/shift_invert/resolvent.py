@@ -20,7 +20,7 @@ _AN_ITERATION, _A_RESIDUAL, _A_SET_UP = 5.0, 5.0, 40.0
 
 
 class Solved(NamedTuple):
-    """`missed` is the 1-norm of the residual as computed, and `rounding` bounds the error of that."""
+    """The 1-norm of the residual is at most `missed` plus `rounding`. More work would lessen only the first."""
 
     w: np.ndarray
     missed: float
@@ -31,10 +31,10 @@ class Resolvent:
     def __init__(self, system: System) -> None:
         self._system, self._rounding = system, rounding_a_hop(system.inflow)
         self._whole = Equations(system.inflow, system.exit_rates, None, system.engine, SolverHints())
-        self._plan, self._shift = self._whole.plan(CHEAP_WORK), 0.0
+        self._plan, self._shift = self._whole.plan(min(1e7 + 300 * system.inflow.entries(), CHEAP_WORK)), 0.0
         self._factors: Factors | None = None
-        # The work so far, in products.
-        self.products = 0.0
+        # The work so far, also in the time of one product.
+        self.solves, self.products = 0, 0.0
 
     def use(self, step: float) -> None:
         """Sets g. It is a power of two, so that its inverse is exact."""
@@ -47,6 +47,7 @@ class Resolvent:
     def solve(self, v: np.ndarray, guess: np.ndarray, goal: float) -> Solved:
         """Improves the `guess` until the residual is within the goal, or is as small as it will get."""
         team, supply, w, best, stalls = self._system.team, self._shift * v, guess, None, 0
+        self.solves += 1
         for _ in range(_MOST_ROUNDS):
             defect = self._balance.defect(w, supply)
             sums = np.abs(defect) @ self._exits, np.abs(w) @ self._exits, np.abs(supply).sum()
@@ -62,7 +63,9 @@ class Resolvent:
                 w, defect = best.w, self._balance.defect(best.w, supply)
             w = w + self._correction(defect, 0.2 * floor / best.missed, stalls)
         assert best is not None
-        return best
+        # No solve can do without a residual of the size of rounding.
+        unavoidable = min(best.missed, best.rounding)
+        return Solved(best.w, best.missed - unavoidable, best.rounding + unavoidable)
 
     def _correction(self, defect: np.ndarray, reduction: float, stalls: int) -> np.ndarray:
         if self._plan is None:

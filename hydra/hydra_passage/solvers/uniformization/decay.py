@@ -1,7 +1,7 @@
 """The geometric tail of a passage's hops, and the moments that it bounds.
 
-No entry of P is negative. So if a block of hops takes every element of x to between `low` and `high` times itself, every
-later block does too (Collatz and Wielandt), and the terms to come lie between two geometric series.
+No entry of P is negative. So if a block of hops takes every element of x to between `low` and `high` times itself,
+every later block does too (Collatz and Wielandt), and the terms to come lie between two geometric series.
 """
 
 from __future__ import annotations

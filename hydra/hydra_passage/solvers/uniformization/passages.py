@@ -45,6 +45,12 @@ _THIN_TAIL = 1e-4
 _BRIEF_TOLERANCE, _BRIEF_SECONDS, _BRIEF_HOPS, _BRIEF_RIVAL_SECONDS = 1e-7, 1.0, 2**18, 3.5
 
 
+def _series_of(task: Task[PassageProblem]) -> HopSeries:
+    series = HopSeries(task.shared(system_of), task.run.snapshots)
+    task.endings.append(series.finish)
+    return series
+
+
 class Uniformized(PassageTime):
     """Extends the series as far as each question needs. An answer does not depend on what was asked before.
 
@@ -55,15 +61,14 @@ class Uniformized(PassageTime):
 
     def __init__(self, task: Task[PassageProblem]) -> None:
         super().__init__("uniformization")
-        system, run = task.shared(system_of), task.run
+        series, run = task.shared(_series_of), task.run
         with run.timed("moments"):
             self.reach_probability = task.shared(PassageEquations).reach_probability
             self._reach_error = task.shared(PassageEquations).reach_error
-        chain, series = task.problem.system, HopSeries(system, run.snapshots)
+        chain = task.problem.system
         assert isinstance(chain, AbsorbingChain)
         self._gauge = DecayGauge(series, chain.live) if series.states >= _LEAST_STATES_TO_GAUGE else None
         task.outlook.relative |= 0 < self.reach_probability < THIN_TAIL
-        task.endings.append(series.finish)
         self._work: tuple[Task[PassageProblem], HopSeries] | None = task, series
         self._rate, self._lost_at_start, self._states = chain.rate, chain.lost_at_start, chain.inflow.size
         self._alive_column, self._rounding_a_hop = 0 if chain.live is None else 3, series.rounding_a_hop

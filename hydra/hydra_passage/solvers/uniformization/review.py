@@ -26,7 +26,7 @@ def _seconds(system: System, hops: float, done: int = 0) -> float:
 
 def first_stretch(series: HopSeries) -> int:
     """The hops that are made before the first review."""
-    return min(max(int(0.25 / series.seconds_a_hop), 256), 16384)
+    return min(max(int(0.05 / series.seconds_a_hop), 256), 16384)
 
 
 def rival(task: Task[Problem], series: HopSeries, hops: float) -> str | None:
