@@ -52,7 +52,7 @@ class Outlook:
     hops: float | None = None
     # Whether the answers need relative accuracy, whatever the tolerance.
     relative: bool = False
-    # The methods that have handed over. Each gets one more turn at the most, so the choice cannot go round for ever.
+    # The methods that have handed over. One of absolute error gets two turns, so the choice cannot go round for ever.
     left: list[str] = field(default_factory=list)
 
 
@@ -84,7 +84,7 @@ class Task(Generic[P]):
         """The method that applies and should take least time, if one should take less than `within` seconds."""
         best = instead_of
         for name, method in METHODS.items():
-            may = name != instead_of and self.outlook.left.count(name) < 2
+            may = name != instead_of and not (method.absolute and self.outlook.left.count(name) >= 2)
             if may and method.applies(self.problem.kind, self.problem.time) and not self._keeps(best, within, method):
                 seconds = solver(name).cost(self, within)
                 best, within = (name, seconds) if seconds < within else (best, within)
@@ -118,6 +118,10 @@ class Task(Generic[P]):
         if make not in self._made:
             self._made[make] = make(self)
         return cast(T, self._made[make])
+
+    def made(self, make: Callable[[Task[P]], T]) -> T | None:
+        """What `shared` has made with it, if anything."""
+        return cast("T | None", self._made.get(make))
 
     def owners(self, matrix: Rows, parts: int, own_rows: bool = True) -> np.ndarray:
         """The part of each of this rank's rows. A stored partition serves if they are the problem's `own_rows`."""

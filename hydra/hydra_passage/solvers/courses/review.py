@@ -17,8 +17,8 @@ from hydra_passage.solvers.task import Handover, P, Task
 
 # An absolute bound leaves a probability below this with few digits that are sure.
 RARE = 1e-7
-# The hops that `auto` spends on the digits of rare values: if all values are rare, and if only the earliest are.
-_SECONDS_FOR_ALL, _SECONDS_FOR_SOME = 10.0, 1.0
+# The time that `auto` gives to hops for the digits of rare values, and the tolerance of those hops.
+_SECONDS_FOR_RARE, _RARE_TOLERANCE = 0.25, 1e-30
 _PRODUCTS_A_STAGE, _SECONDS_A_STAGE = 96, 0.01
 
 
@@ -51,8 +51,9 @@ def _leave(task: Task[Problem], course: Course, horizon: float, seconds: float) 
 
 
 def by_hops(task: Task[P]) -> Task[P]:
-    """The same task, for uniformization with no rival."""
-    return replace(task, setting=replace(task.setting, method="uniformization"))
+    """The same task, for uniformization with no rival, and with a tolerance that leaves rare values their digits."""
+    tolerance = min(task.setting.tolerance, _RARE_TOLERANCE if task.problem.kind == "passage" else 1.0)
+    return replace(task, setting=replace(task.setting, method="uniformization", tolerance=tolerance))
 
 
 def seconds_of_hops(system: System, time: float) -> float:
@@ -60,16 +61,20 @@ def seconds_of_hops(system: System, time: float) -> float:
     return (system.rate * time + 100) * system.seconds_a_product
 
 
-def rare_times(task: Task[Problem], system: System, times: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The mask of the times at which the probabilities `sizes` are rare, and hops can soon give their digits."""
+def rare_times(
+    task: Task[Problem], system: System, times: np.ndarray, sizes: np.ndarray, if_all: float = 0.0
+) -> np.ndarray:
+    """The mask of the times at which the probabilities `sizes` are rare, and hops can soon give their digits.
+
+    The hops may take `if_all` seconds if no value is common.
+    """
     rare = (times > 0) & (sizes < RARE)
     if not (task.automatic and rare.any()):
         return np.zeros(len(times), bool)
-    all_are = rare[times > 0].all()
-    allowed = _SECONDS_FOR_ALL if all_are else _SECONDS_FOR_SOME
+    allowed = max(_SECONDS_FOR_RARE, if_all * rare[times > 0].all())
     return rare & (times <= (allowed / system.seconds_a_product - 100) / system.rate)
 
 
 def remark_on_rarity(method: str) -> None:
-    advice = f"{option('method', 'uniformization')} keeps their digits, and takes longer"
-    log.info("some probabilities are below %g, and the error of the method %s is absolute; %s", RARE, method, advice)
+    advice = f"a {option('tolerance')} far below them gives their digits, and takes longer"
+    log.info("the probabilities are below %g, and the error of the method %s is absolute; %s", RARE, method, advice)

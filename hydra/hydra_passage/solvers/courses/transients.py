@@ -13,6 +13,8 @@ from hydra_passage.solvers.task import Task, transient_at
 
 # More watched vectors than this are the values of a distribution, some of which are always rare.
 _FEW_WATCHED = 8
+# Hops may take this long over a measure that is rare at every time, as a property on failures is.
+_SECONDS_FOR_DIGITS = 10.0
 
 
 def followed(task: Task[MarkovTransient], course: Course) -> Transient:
@@ -45,7 +47,7 @@ def _keep_rare_values(task: Task[MarkovTransient], system: System, found: Transi
     below, above = system.team.max(np.array(ends)).T
     found.means, scales = np.clip(found.means, -below, above), np.maximum(below, above)
     sizes = (abs(found.means[:, scales > 0]) / scales[scales > 0]).min(axis=1, initial=1.0)
-    if (rare := rare_times(task, system, times, sizes)).any():
+    if (rare := rare_times(task, system, times, sizes, _SECONDS_FOR_DIGITS)).any():
         other = transient_at(by_hops(task), rare, "uniformization")
         method = found.method if (~rare & (times > 0)).any() else other.method
         found.fill(rare, other)

@@ -8,6 +8,8 @@ bound.
 
 from __future__ import annotations
 
+import math
+
 from hydra_passage.problems.posing import PassageProblem
 from hydra_passage.problems.problem import Problem
 from hydra_passage.problems.transient import MarkovTransient
@@ -22,12 +24,14 @@ from hydra_passage.solvers.task import Task
 
 # Before any product is made, a chain is taken to need this share of its hops, as well as the square root.
 _USUAL_DRIFT = 0.02
-_SECONDS_TO_START = 0.2
+_SECONDS_TO_START = 0.15
 
 
 def cost(task: Task[Problem], within: float) -> float:
     if task.outlook.hops is None:
-        return float("inf")
+        return math.inf
+    if (series := task.made(_series_of)) is not None:
+        return _SECONDS_TO_START + series.seconds_to(task.outlook.hops / series.system.rate)
     passes = 2 if isinstance(task.problem, MarkovTransient) and task.problem.whole else 1
     return _SECONDS_TO_START + passes * seconds_for(task.shared(system_of), task.outlook.hops, _USUAL_DRIFT)
 

@@ -106,7 +106,7 @@ class MomentumSeries(Course):
         return float(np.mean((1 - momenta) / (1 + momenta)))
 
     def seconds_to(self, until: float) -> float:
-        drift, done = self._drift(max(self._length // 2, 1)), self._hops_reached(self._tolerance)
+        drift, done = self._drift(max(self._length // 4, 1)), self._hops_reached(self._tolerance)
         total = seconds_for(self.system, until * self.system.rate, drift)
         return total if total == math.inf else max(total - seconds_for(self.system, done, drift), 0.0)
 

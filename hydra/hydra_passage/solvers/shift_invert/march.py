@@ -124,7 +124,7 @@ class March(Course):
 
     def _next_window(self) -> None:
         system, windows = self.system, self._last(_WINDOWS)
-        step = self._last(_NEXT_STEP, 2.0 ** math.floor(math.log2(2 / system.rate)))
+        step = self._last(_NEXT_STEP, 2.0 ** math.floor(math.log2(0.5 / system.rate)))
         # These add up to under half of the tolerance.
         share = self._tolerance * 6 / (windows + 16) ** 2
         for _ in range(_MOST_FAILURES):
@@ -150,7 +150,9 @@ class March(Course):
         rows[:, _ERROR] = self.error + window.pieces.errors[:count] + rounding
         rows[:, _STRAY] = self._last(_STRAY) + sums * np.cumsum(lengths * (sizes @ seen[-1]))
         rows[:, _SETTLED_FROM] = self._settling(coefficients.sum(axis=2), gauges[0], window.norms, ends)
-        grown = min(_SHARE_OF_TIME * ends[-1], 8 * step if count == len(_LENGTHS) else lengths.sum() / 16)
+        # A window that needed many solves leaves little room for a longer one.
+        growth = 8.0 if len(basis) < 20 else 4.0 if len(basis) < 28 else 2.0
+        grown = min(_SHARE_OF_TIME * ends[-1], growth * step if count == len(_LENGTHS) else lengths.sum() / 32)
         rows[:, _NEXT_STEP] = 2.0 ** round(math.log2(max(grown, step / 4)))
         rows[:, _WINDOWS] = self._last(_WINDOWS) + 1
         rows[:, _SOLVES], rows[:, _PRODUCTS] = self._resolvent.solves, self._resolvent.products

@@ -149,7 +149,8 @@ class Uniformized(PassageTime):
         halfway, left = len(alive) // 2, self._terms[:, 1:3].sum(axis=1) / self._rate
         half, now = (hazard_of(left[:n].sum() / alive[0], alive[n] / alive[0]) for n in (halfway, len(alive) - 1))
         hops = min(most, len(series) * max(stretch(half, now, max(math.log(alive[0] / negligible), 1e-9)), 1.25))
-        if better := rival(task, series, hops):
+        # That estimate errs early, and a method that has been left can be taken up again.
+        if better := rival(task, series, min(most, max(hops, 8 * len(series)))):
             raise Handover(better)
         if hops > MOST_HOPS and (self._most_hops_by_the_mean(negligible) > MOST_HOPS or len(series) > MOST_HOPS):
             cause = (

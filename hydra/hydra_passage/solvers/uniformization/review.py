@@ -33,7 +33,7 @@ def rival(task: Task[Problem], series: HopSeries, hops: float) -> str | None:
     """The method that `auto` prefers to the rest of a series of `hops` terms, if there is one."""
     seconds = _seconds(task.shared(system_of), hops, len(series))
     better = task.rival("uniformization", hops, seconds)
-    if better is None and 600 < seconds < math.inf:
+    if better is None and len(series) and 600 < seconds < math.inf:
         log.info("uniformization needs about %.2g hops, which take roughly %s", hops, roughly(seconds))
     return better
 
