@@ -66,9 +66,9 @@ class Course(ABC):
     def seconds_to(self, until: float) -> float:
         """What it should cost to go on until that time."""
 
-    def pays(self, until: float) -> bool:
-        """Whether the method suits the chain, as far as it can tell on the way to that time."""
-        return True
+    def is_on_trial(self, until: float) -> bool:
+        """Whether the work so far is too little, on the way to that time, to judge the method by."""
+        return False
 
     @abstractmethod
     def seen(self, times: np.ndarray) -> Seen:

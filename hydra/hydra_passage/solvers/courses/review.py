@@ -36,9 +36,8 @@ def stage(task: Task[Problem], course: Course, until: float, tolerance: float) -
 
 def review(task: Task[Problem], course: Course, horizon: float, until: float) -> None:
     """Hands over to a method that should reach the horizon sooner. The question needs no time later than `until`."""
-    if task.automatic and 8 * course.reach(1e-3) < horizon and not course.pays(until):
-        task.outlook.left.append(course.method)
-        _leave(task, course, horizon, math.inf)
+    if course.is_on_trial(until):
+        return
     seconds = course.seconds_to(horizon)
     _leave(task, course, horizon, seconds)
     if 600 < seconds < math.inf:

@@ -24,8 +24,8 @@ _BATCH = 4
 _PLAIN = 16
 # The least and the most by which the vectors' 1-norm may exceed 1. Rounding grows with it, and so does the speed.
 _LEAST_SLACK, _MOST_SLACK = 0.25, 3.0
-# It does not pay with a greater drift, after a trial of this share of the hops, within these numbers of products.
-_MOST_DRIFT, _SHARE_ON_TRIAL, _LEAST_TRIAL, _MOST_TRIAL = 0.75, 0.015, 160, 2000
+# It does not pay with a greater drift. Its trial is this share of the hops, within these numbers of products.
+_MOST_DRIFT, _SHARE_ON_TRIAL, _LEAST_TRIAL, _MOST_TRIAL = 0.75, 0.015, 96, 2000
 # The hops that the walk may make, times their columns.
 _MOST_TERMS = 1e8
 _OVERHEAD, _SECONDS_TO_STEER, _SECONDS_A_WEIGHT = 1.15, 1.5e-5, 1.5e-10
@@ -108,12 +108,14 @@ class MomentumSeries(Course):
     def seconds_to(self, until: float) -> float:
         drift, done = self._drift(max(self._length // 4, 1)), self._hops_reached(self._tolerance)
         total = seconds_for(self.system, until * self.system.rate, drift)
-        return total if total == math.inf else max(total - seconds_for(self.system, done, drift), 0.0)
+        # Where it gains nothing, the work done is no reason to stay, since the way may well be longer than it seems.
+        sunk = 0.0 if drift > _MOST_DRIFT and 4 * done < until * self.system.rate else done
+        return total if total == math.inf else max(total - seconds_for(self.system, sunk, drift), 0.0)
 
-    def pays(self, until: float) -> bool:
-        """Not on a chain that goes round in cycles. Any chain may start as one does, so it gets a fair trial."""
+    def is_on_trial(self, until: float) -> bool:
+        """Momentum gains nothing on a chain that goes round in cycles, and any chain may start as if it did."""
         trial = min(max(_SHARE_ON_TRIAL * until * self.system.rate, _LEAST_TRIAL), _MOST_TRIAL)
-        return self._length < trial or self._drift(self._length // 4) < _MOST_DRIFT
+        return self._length < trial and self._drift(self._length // 4) > _MOST_DRIFT
 
     def _momentum(self) -> float:
         """Steers the vectors' negative part towards the slack that rounding can afford.
