@@ -11,7 +11,7 @@ Here P = I + (R - diag(exit)) / rate is the uniformized chain. Vectors are finit
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
@@ -23,6 +23,14 @@ if TYPE_CHECKING:
 
 # Elements of smaller magnitude are set to zero, because arithmetic on subnormal numbers is slow.
 NEGLIGIBLE = 1e-290
+
+# Whether a Krylov method should go on, given its iterations so far and its residual as a share of the first.
+Proceed = Callable[[int, float], bool]
+
+
+def unless_diverged(taken: int, share: float) -> bool:
+    """Past this growth, the rounding of the residual is greater than the residual was at first."""
+    return share < 1e16
 
 
 class Stepper(Protocol):
@@ -64,11 +72,17 @@ class Balance(Protocol):
         """x after a symmetric Gauss-Seidel sweep, in which each rank uses the others' old values."""
 
     def correction(
-        self, defect: np.ndarray, weight: np.ndarray | None, reduction: float, iterations: int, method: str
+        self,
+        defect: np.ndarray,
+        weight: np.ndarray | None,
+        reduction: float,
+        iterations: int,
+        method: str,
+        proceed: Proceed = unless_diverged,
     ) -> tuple[np.ndarray, int]:
         """A step that cuts the norm of weight * defect by `reduction`, or the best found, and the iterations taken.
 
-        `method` is "bicgstab" or "gmres". The defect is overwritten.
+        `method` is "bicgstab" or "gmres". The defect is overwritten. Every rank asks `proceed` once an iteration.
         """
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from hydra_passage.core.jit import inline_kernel, reducing_kernel
 from hydra_passage.core.parallel import Team
+from hydra_passage.engines import Proceed
 
 _GMRES_BASIS = 30
 _GMRES_BYTES = 2 << 30
@@ -26,6 +27,7 @@ class System(NamedTuple):
     operator: Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
     new_vector: Callable[[], np.ndarray]
     weight: np.ndarray
+    proceed: Proceed
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         return self.team.sum(_dot(a, b, self.weight))
@@ -102,9 +104,9 @@ def bicgstab(system: System, r: np.ndarray, reduction: float, iterations: int) -
     p[:] = r
     shadow = np.random.default_rng(team.rank).integers(-128, 128, len(r), np.int8) | 1
     rho, norm = map(float, team.sum(np.array(_half_step((r, v, t), shadow, weight, 0.0))))
-    goal = norm * reduction**2
+    first, goal = norm, norm * reduction**2
     for taken in range(iterations):
-        if not norm > goal:
+        if not norm > goal or not system.proceed(taken, math.sqrt(norm / first)):
             return x, taken
         pivot = float(team.sum(system.operator(p, t, v, shadow))[0])
         if pivot == 0 or not math.isfinite(alpha := rho / pivot):
@@ -144,7 +146,8 @@ def gmres(system: System, r: np.ndarray, reduction: float, iterations: int) -> t
         if not np.isfinite(length):
             break
         factors = system.team.broadcast(np.linalg.lstsq(hessenberg[: k + 2, : k + 1], right[: k + 2])[0])
-        if np.linalg.norm(hessenberg[:, : k + 1] @ factors - right) <= reduction * right[0]:
+        share = float(np.linalg.norm(hessenberg[:, : k + 1] @ factors - right) / right[0])
+        if share <= reduction or not system.proceed(k + 1, share):
             break
     for factor, direction in zip(factors, basis, strict=False):
         _add_multiple(x, factor, direction)

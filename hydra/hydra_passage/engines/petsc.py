@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from hydra_passage.core.errors import RunError
 from hydra_passage.core.parallel import Team
-from hydra_passage.engines import NEGLIGIBLE
+from hydra_passage.engines import NEGLIGIBLE, Proceed, unless_diverged
 from hydra_passage.sparse.rows import Rows
 
 # A Mat, Vec or Comm. The annotations of petsc4py refuse calls that it documents.
@@ -125,6 +125,19 @@ class PetscRecurrence(PetscStepper):
         return seen
 
 
+def _monitor(proceed: Proceed) -> Callable[[Handle, int, float], None]:
+    """A KSP monitor that ends the solve when `proceed` says so."""
+    first: list[float] = []
+
+    def monitor(solver: Handle, taken: int, norm: float) -> None:
+        if not first:
+            first.append(norm)
+        if first[0] > 0 and not proceed(taken, norm / first[0]):
+            solver.setTolerances(max_it=max(taken, 1))
+
+    return monitor
+
+
 class PetscBalance:
     def __init__(self, rates: Rows, exit_rates: np.ndarray) -> None:
         self._team, self.holding_times = rates.team, 1 / exit_rates
@@ -152,7 +165,13 @@ class PetscBalance:
         return result.array.copy()
 
     def correction(
-        self, defect: np.ndarray, weight: np.ndarray | None, reduction: float, iterations: int, method: str
+        self,
+        defect: np.ndarray,
+        weight: np.ndarray | None,
+        reduction: float,
+        iterations: int,
+        method: str,
+        proceed: Proceed = unless_diverged,
     ) -> tuple[np.ndarray, int]:
         matrix, scale = self._matrix, 1.0 if weight is None else weight
         if weight is not None:
@@ -164,6 +183,7 @@ class PetscBalance:
             solver.setType(_KRYLOV_TYPES[method])
             solver.getPC().setType("sor")
             solver.setTolerances(rtol=reduction, atol=0.0, divtol=1e30, max_it=iterations)
+            solver.setMonitor(_monitor(proceed))
             solver.setFromOptions()
             _warn_of_hang(solver.getPC().getType(), self._team)
             step = self._vector(0.0)

@@ -11,7 +11,7 @@ import numpy as np
 from numba import uint64
 
 from hydra_passage.core.jit import Numba, bare_kernel, inline_kernel
-from hydra_passage.engines import NEGLIGIBLE, lanes
+from hydra_passage.engines import NEGLIGIBLE, Proceed, lanes, unless_diverged
 from hydra_passage.engines.krylov import METHODS, System, add_products
 from hydra_passage.engines.lanes import WIDTH, padded_vector
 from hydra_passage.engines.sliced import LOWER, REMOTE, UPPER, Sliced, add_remote, has_entries, slice_product, sliced
@@ -99,7 +99,13 @@ class NativeBalance:
         return x[: self._count]
 
     def correction(
-        self, defect: np.ndarray, weight: np.ndarray | None, reduction: float, iterations: int, method: str
+        self,
+        defect: np.ndarray,
+        weight: np.ndarray | None,
+        reduction: float,
+        iterations: int,
+        method: str,
+        proceed: Proceed = unless_diverged,
     ) -> tuple[np.ndarray, int]:
         scale = _NOTHING if weight is None else self._padded(weight)
 
@@ -114,7 +120,7 @@ class NativeBalance:
         residual = self._padded(defect)
         del defect
         _sweep(self._lower, False, self._hold, residual, residual, residual)
-        system = System(self._team, operator, self._padded, scale)
+        system = System(self._team, operator, self._padded, scale, proceed)
         step, taken = METHODS[method](system, residual, reduction, iterations)
         _sweep(self._upper, True, self._hold, step, step, step)
         return step[: self._count], taken

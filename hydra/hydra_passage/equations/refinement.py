@@ -12,10 +12,12 @@ from hydra_passage.core import progress
 from hydra_passage.core.jit import reducing_kernel
 from hydra_passage.core.parallel import Team
 from hydra_passage.core.snapshots import NO_SNAPSHOTS, Snapshot, Snapshots
-from hydra_passage.engines import Balance
+from hydra_passage.engines import Balance, unless_diverged
 
 _ITERATIONS_A_ROUND = 200
 _SWEEPS_A_ROUND = 50
+# About what a solve on coarse levels costs, in iterations.
+_ITERATIONS_ON_TRIAL = 400
 # Rounding can stall a solve short of its goal. It is accepted if it is within this factor of the goal.
 _SLACK = 1e3
 # A sum over states that hold less than this share of the mass is refined until each state's own residual is small.
@@ -38,11 +40,32 @@ def _norms(defect: np.ndarray, x: np.ndarray, holding_times: np.ndarray) -> tupl
 
 
 @dataclass
+class _Pace:
+    """Reports the progress of one round, and ends it if it diverges.
+
+    A `strict` round must also gain a digit every 10 iterations after the first 60. One that solves for the time to a
+    rare event does not, and never recovers.
+    """
+
+    before: int
+    strict: bool
+    best: float = 1.0
+    behind: bool = False
+
+    def __call__(self, taken: int, share: float) -> bool:
+        progress.report(self.before + taken)
+        self.best = min(self.best, share)
+        self.behind = self.strict and self.best > 10 ** ((60 - taken) / 10)
+        return not self.behind and unless_diverged(taken, share)
+
+
+@dataclass
 class Refinement:
     """Solves exit * x = supply + rates @ x by "krylov" or "gauss-seidel", to a relative residual of `goal`.
 
     Either direction of `Engine.balance` will do, but neither the supply nor x may be negative. With no supply,
-    `normalise` rescales x in place. `amplification` is the error that a unit of residual can hide.
+    `normalise` rescales x in place. `amplification` is the error that a unit of residual can hide. A solve `on_trial`
+    fails as soon as it proves slow, since a method for slow chains comes next.
     """
 
     team: Team
@@ -50,6 +73,7 @@ class Refinement:
     method: str
     goal: float
     most_iterations: int
+    on_trial: bool = False
     supply: np.ndarray | None = None
     normalise: Callable[[np.ndarray], None] = lambda x: None
     iterations: int = 0
@@ -87,8 +111,11 @@ class Refinement:
         focus: Sequence[np.ndarray] | None = None,
         offer: Callable[[bool], None] = lambda final: None,
     ) -> None:
-        best, stalls = math.inf, 0
-        patience = 8 if focus is None else 40
+        best, stalls, behind = math.inf, 0, False
+        patience = 40 if focus is not None else 0 if self.on_trial else 8
+        last = self.most_iterations
+        if self.on_trial:
+            last = min(last, self.iterations + _ITERATIONS_ON_TRIAL)
         while True:
             # The defect is handed over in a list, so that the engine can free it as soon as it is copied.
             defect = [self.balance.defect(x, self.supply)]
@@ -101,17 +128,19 @@ class Refinement:
             offer(done)
             if done:
                 return
-            if stalls > patience or self.iterations >= self.most_iterations:
+            hopeless = (stalls > patience or behind) and self.residual > _SLACK * goal
+            if hopeless or self.iterations >= last:
                 raise NoConvergence(f"{self.method}: residual {self.residual:.1e} after {self.iterations:,} iterations")
-            budget = self.most_iterations - self.iterations
+            budget = last - self.iterations
             if self.method == "gauss-seidel":
                 self._relax(x, min(budget, _SWEEPS_A_ROUND))
                 continue
             reduction = max(0.1 * goal / self.residual, 1e-14)
             krylov = "gmres" if stalls % 3 == 2 else "bicgstab"
-            step, taken = self.balance.correction(
-                defect.pop(), weight, reduction, min(budget, _ITERATIONS_A_ROUND << min(stalls, 4)), krylov
-            )
+            length = budget if self.on_trial and focus is None else _ITERATIONS_A_ROUND << min(stalls, 4)
+            pace = _Pace(self.iterations, self.on_trial and self.supply is not None and focus is None)
+            step, taken = self.balance.correction(defect.pop(), weight, reduction, min(budget, length), krylov, pace)
+            behind = pace.behind
             self.iterations += max(taken, 1)
             step += x
             if not self.team.any(not np.isfinite(step).all()):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,6 +13,8 @@ from hydra_passage.core.snapshots import NO_SNAPSHOTS, Snapshots
 from hydra_passage.engines import Engine
 from hydra_passage.equations.aggregation import weak_blocks
 from hydra_passage.equations.balance import Equations, Solution
+from hydra_passage.equations.bottlenecks import amplification
+from hydra_passage.equations.coarsening import Level
 from hydra_passage.equations.refinement import NoConvergence, Refinement
 from hydra_passage.model.model import SolverHints
 from hydra_passage.sparse.graph import closed_classes
@@ -20,6 +23,10 @@ from hydra_passage.sparse.transpose import transposed
 
 # A disturbed solution must come back to within this distance of the first.
 _RETURN_DISTANCE = 1e-5
+# The error that a solution may have without a second start, in units of the goal for its residual.
+_ERROR_IN_GOALS = 200
+# A residual that an iteration can be relied on to reach.
+_LEAST_RESIDUAL = 5e-16
 
 
 @dataclass(frozen=True)
@@ -102,16 +109,36 @@ def _stationary(
         classes.normalise(x)
         blocks = weak_blocks(rates, refinement.balance.holding_times, classes.count)
         if blocks is not None:
+            refinement.on_trial = False
             blocks.settle(x, refinement, between_blocks)
         else:
             refinement.solve(x, snapshots)
-            _check_it_returns(x, refinement, classes)
+            if classes.count > 1 or not _has_no_bottleneck(x, refinement, rates):
+                _check_it_returns(x, refinement, classes)
         refinement.sharpen(x, focus)
         return x
 
-    solution = equations.solve("steady state", lambda factors: factors.stationary(), iterate)
+    def on_levels() -> Solution:
+        return equations.aggregated(Level(transposed(rates), rates.sums()), np.ones(rates.count), snapshots)
+
+    solution = equations.solve(
+        "steady state", lambda factors: factors.stationary(), iterate, on_levels if classes.count == 1 else None
+    )
     classes.normalise(solution.x)
     return solution
+
+
+def _has_no_bottleneck(x: np.ndarray, refinement: Refinement, rates: Rows) -> bool:
+    """Whether the chain mixes so fast that the residual of x vouches for it. If so, the error follows from that."""
+    allowed = _ERROR_IN_GOALS * refinement.goal
+    level = Level(rates, 1 / refinement.balance.holding_times, forward=True)
+    factor = amplification(level, x, allowed / _LEAST_RESIDUAL)
+    if math.isinf(factor):
+        return False
+    if factor * refinement.residual > allowed:
+        refinement.converge(x, allowed / factor)
+    refinement.amplification = max(refinement.amplification, factor)
+    return True
 
 
 def _check_it_returns(x: np.ndarray, refinement: Refinement, classes: _Classes) -> None:

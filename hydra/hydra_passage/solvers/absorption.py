@@ -65,6 +65,8 @@ class PassageEquations:
         reach = min(float(self._team.sum(time_spent @ arrive)), np.nextafter(1.0, 0.0))
         if solution.residual is None:
             self.reach_error = 2.0**-52 * (self._equations.size + 20) * reach
+        elif solution.relative:
+            self.reach_error = solution.error * reach
         else:
             # At most all the mass by which the equations are missed arrives.
             flow = float(self._team.sum(time_spent @ self._passage.exit_rates))
