@@ -32,6 +32,7 @@ _CHEAP_ENTRIES, _MOST_ENTRIES = 40_000, 12_000_000
 _NARROW_BAND = 24
 _MOST_CYCLES = 500
 _TRIAL = "trial"
+_REPORTED = ("krylov", "multilevel", "elimination", "gauss-seidel")
 
 
 @bare_kernel
@@ -176,7 +177,7 @@ class Equations:
                     except NoConvergence as failure:
                         self._failed[method] = str(failure)
                         progress.log.info("%s: no convergence (%s); trying another method", what, failure)
-        reasons = "; ".join(reason for method, reason in self._failed.items() if method != _TRIAL)
+        reasons = "; ".join(self._failed[method] for method in _REPORTED if method in self._failed)
         too_large = "" if "elimination" in self._failed else f", and {self.size:,} states are too many to eliminate"
         raise self.team.failing(RunError(f"{what}: no method converged ({reasons}){too_large}"))
 

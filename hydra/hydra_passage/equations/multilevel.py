@@ -22,6 +22,7 @@ from hydra_passage.equations.refinement import NoConvergence
 
 _PIECE = 3
 _DENSE = 100
+_TWICE = 100
 _HISTORY = 6
 # The pieces are chosen again until no state's probability changes by more than about this share in a cycle.
 _SETTLED = 0.5
@@ -108,7 +109,7 @@ def _cycle(level: Level, x: np.ndarray, mergers: list[Merger], depth: int = 0) -
         raise NoConvergence(f"multilevel: a level of {level.rates.size:,} states cannot be made coarser")
     after = before.copy()
     # A level that is much smaller is worth two visits.
-    for _ in range(2 if _DENSE < coarse.rates.size < 0.45 * level.rates.size else 1):
+    for _ in range(2 if _TWICE < coarse.rates.size < 0.45 * level.rates.size else 1):
         after = _cycle(coarse, after, mergers, depth + 1)
     x *= mergers[depth].spread(after / before)
     return _normalised(level, _smoothed(level, np.maximum(x, LEAST, out=x)))

@@ -23,6 +23,8 @@ from hydra_passage.sparse.transpose import transposed
 
 # A disturbed solution must come back to within this distance of the first.
 _RETURN_DISTANCE = 1e-5
+# After fewer iterations than this, a second start costs less than a search for bottlenecks.
+_ITERATIONS_A_SEARCH = 30
 # The error that a solution may have without a second start, in units of the goal for its residual.
 _ERROR_IN_GOALS = 200
 # A residual that an iteration can be relied on to reach.
@@ -113,7 +115,8 @@ def _stationary(
             blocks.settle(x, refinement, between_blocks)
         else:
             refinement.solve(x, snapshots)
-            if classes.count > 1 or not _has_no_bottleneck(x, refinement, rates):
+            quick = refinement.iterations < _ITERATIONS_A_SEARCH
+            if quick or classes.count > 1 or not _has_no_bottleneck(x, refinement, rates):
                 _check_it_returns(x, refinement, classes)
         refinement.sharpen(x, focus)
         return x
