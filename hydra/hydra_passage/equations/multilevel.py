@@ -20,14 +20,13 @@ from hydra_passage.core.snapshots import NO_SNAPSHOTS, Snapshot, Snapshots
 from hydra_passage.equations.coarsening import LEAST, Level, Merger
 from hydra_passage.equations.refinement import NoConvergence
 
-_PIECE = 3
+_PIECE = 4
 _DENSE = 100
-_TWICE = 100
 _HISTORY = 6
 # The pieces are chosen again until no state's probability changes by more than about this share in a cycle.
 _SETTLED = 0.5
-# The cycles in a row that may fail to lessen the change.
-_PATIENCE = 40
+# The cycles in a row that may fail to lessen the change: before damping, and in all.
+_UNDAMPED, _PATIENCE = 6, 40
 # Probabilities have relative accuracy down to this.
 _FLOOR = 1e-250
 _SNAPSHOT = "weights-multilevel"
@@ -80,12 +79,13 @@ def _normalised(level: Level, x: np.ndarray) -> np.ndarray:
     return np.maximum(x, LEAST, out=x)
 
 
-def _smoothed(level: Level, x: np.ndarray) -> np.ndarray:
+def _smoothed(level: Level, x: np.ndarray, damped: bool) -> np.ndarray:
+    """x after a sweep, or if `damped` half way there. Plain sweeps can chase each other round a cycle for ever."""
     rates, restart = level.rates, level.restart
     start, flux = (restart.start, float(rates.team.sum(restart.leak @ x))) if restart else (np.empty(0), 0.0)
-    x = rates.halo.extend(x)
+    root, x = np.sqrt(x) if damped else None, rates.halo.extend(x)
     _sweeps(level.arrays, level.exit_rates, start, flux, x)
-    return x[: rates.count]
+    return _normalised(level, x[: rates.count] if root is None else root * np.sqrt(x[: rates.count]))
 
 
 def _solved(level: Level) -> np.ndarray:
@@ -95,11 +95,11 @@ def _solved(level: Level) -> np.ndarray:
     return _normalised(level, _eliminated(dense))
 
 
-def _cycle(level: Level, x: np.ndarray, mergers: list[Merger], depth: int = 0) -> np.ndarray:
+def _cycle(level: Level, x: np.ndarray, mergers: list[Merger], damped: bool, depth: int = 0) -> np.ndarray:
     """x after one cycle. The `mergers` of the levels are made when they are first needed."""
     if depth and level.rates.size <= _DENSE and level.rates.team.size == 1:
         return _solved(level)
-    x = _normalised(level, _smoothed(level, x))
+    x = _smoothed(level, x, damped)
     if depth == len(mergers):
         mergers.append(Merger(level, x, _PIECE, reusable=True))
     else:
@@ -109,10 +109,10 @@ def _cycle(level: Level, x: np.ndarray, mergers: list[Merger], depth: int = 0) -
         raise NoConvergence(f"multilevel: a level of {level.rates.size:,} states cannot be made coarser")
     after = before.copy()
     # A level that is much smaller is worth two visits.
-    for _ in range(2 if _TWICE < coarse.rates.size < 0.45 * level.rates.size else 1):
-        after = _cycle(coarse, after, mergers, depth + 1)
+    for _ in range(2 if _DENSE < coarse.rates.size < 0.45 * level.rates.size else 1):
+        after = _cycle(coarse, after, mergers, damped, depth + 1)
     x *= mergers[depth].spread(after / before)
-    return _normalised(level, _smoothed(level, np.maximum(x, LEAST, out=x)))
+    return _smoothed(level, np.maximum(x, LEAST, out=x), damped)
 
 
 class _Anderson:
@@ -167,10 +167,11 @@ def aggregate(
         x, taken = saved.vector, int(saved.common[0])
     x = _normalised(level, x.copy())
     mergers: list[Merger] = []
-    anderson, best, stalls, amplification, confirming = _Anderson(team, count), math.inf, 0, 1.0, False
+    anderson, best, stalls, amplification = _Anderson(team, count), math.inf, 0, 1.0
+    confirming = damped = False
     with snapshots.offering():
         while True:
-            new = _cycle(level, x.copy(), mergers)
+            new = _cycle(level, x.copy(), mergers, damped)
             weight = np.maximum(new, x)
             weight /= weight + _FLOOR
             step = np.log(new / x) * weight
@@ -184,6 +185,7 @@ def aggregate(
                 return Aggregated(np.where(x > 1e10 * LEAST, x, 0.0), taken, _residual(level, x), error)
             if stalls > _PATIENCE or taken >= most_cycles or not math.isfinite(change):
                 raise NoConvergence(f"multilevel: a change of {change:.1e} after {taken:,} cycles")
+            damped = damped or (stalls >= _UNDAMPED and change > _SETTLED)
             # Rounding can stall the cycles short of their goal.
             confirming = change <= goal or (stalls >= 3 and change <= 100 * goal)
             if confirming or change > _SETTLED or stalls == _PATIENCE // 2:

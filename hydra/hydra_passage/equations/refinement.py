@@ -18,6 +18,8 @@ _ITERATIONS_A_ROUND = 200
 _SWEEPS_A_ROUND = 50
 # About what a solve on coarse levels costs, in iterations.
 _ITERATIONS_ON_TRIAL = 400
+# Rounding stops one round not far below this.
+_LEAST_REDUCTION = 2e-13
 # Rounding can stall a solve short of its goal. It is accepted if it is within this factor of the goal.
 _SLACK = 1e3
 # A sum over states that hold less than this share of the mass is refined until each state's own residual is small.
@@ -41,7 +43,7 @@ def _norms(defect: np.ndarray, x: np.ndarray, holding_times: np.ndarray) -> tupl
 
 @dataclass
 class _Pace:
-    """Reports the progress of one round, and ends it if it diverges.
+    """Reports the progress of one round, and ends it if it diverges or if rounding has stopped it.
 
     A `strict` round must also gain a digit every 10 iterations after the first 60. One that solves for the time to a
     rare event does not, and never recovers.
@@ -50,13 +52,16 @@ class _Pace:
     before: int
     strict: bool
     best: float = 1.0
+    best_at: int = 0
     behind: bool = False
 
     def __call__(self, taken: int, share: float) -> bool:
         progress.report(self.before + taken)
-        self.best = min(self.best, share)
+        if share < 0.9 * self.best:
+            self.best, self.best_at = share, taken
+        stopped = self.best < 1e-11 and taken > self.best_at + 15
         self.behind = self.strict and self.best > 10 ** ((60 - taken) / 10)
-        return not self.behind and unless_diverged(taken, share)
+        return not (self.behind or stopped) and unless_diverged(taken, share)
 
 
 @dataclass
@@ -135,7 +140,7 @@ class Refinement:
             if self.method == "gauss-seidel":
                 self._relax(x, min(budget, _SWEEPS_A_ROUND))
                 continue
-            reduction = max(0.1 * goal / self.residual, 1e-14)
+            reduction = max(0.1 * goal / self.residual, _LEAST_REDUCTION)
             krylov = "gmres" if stalls % 3 == 2 else "bicgstab"
             length = budget if self.on_trial and focus is None else _ITERATIONS_A_ROUND << min(stalls, 4)
             pace = _Pace(self.iterations, self.on_trial and self.supply is not None and focus is None)

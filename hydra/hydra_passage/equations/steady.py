@@ -27,6 +27,8 @@ _RETURN_DISTANCE = 1e-5
 _ITERATIONS_A_SEARCH = 30
 # The error that a solution may have without a second start, in units of the goal for its residual.
 _ERROR_IN_GOALS = 200
+# With a greater error than this, coarse levels are worth their cost.
+_ERROR_ON_TRIAL = 1e4
 # A residual that an iteration can be relied on to reach.
 _LEAST_RESIDUAL = 5e-16
 
@@ -118,6 +120,8 @@ def _stationary(
             quick = refinement.iterations < _ITERATIONS_A_SEARCH
             if quick or classes.count > 1 or not _has_no_bottleneck(x, refinement, rates):
                 _check_it_returns(x, refinement, classes)
+            if refinement.on_trial and refinement.error > _ERROR_ON_TRIAL * refinement.goal:
+                raise NoConvergence(f"{refinement.method}: the error may be {refinement.error:.1e}")
         refinement.sharpen(x, focus)
         return x
 
