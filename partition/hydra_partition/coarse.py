@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hydra_partition.jit import kernel
-from hydra_partition.pattern import Halo, Pattern, Team, distinct, scrambled
+from hydra_partition.pattern import Halo, Pattern, Ranks, distinct, scrambled
 
 _MOST_EDGES = 128
 
@@ -21,7 +21,7 @@ class Groups:
     weights: np.ndarray
 
 
-def numbered(group: np.ndarray, pattern: Pattern, team: Team) -> Groups:
+def numbered(group: np.ndarray, pattern: Pattern, team: Ranks) -> Groups:
     """Joins every rank's groups, each numbered from 0, into one numbering."""
     weights = team.allgather(weigh(pattern.indptr, group, int(group.max(initial=-1)) + 1))
     first = sum(map(len, weights[: team.rank]))
@@ -38,7 +38,7 @@ def weigh(indptr: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
     return weights
 
 
-def graph(pattern: Pattern, groups: Groups, team: Team) -> sparse.csr_array | None:
+def graph(pattern: Pattern, groups: Groups, team: Ranks) -> sparse.csr_array | None:
     """On rank 0, the symmetric matrix that counts the non-zeros between each two groups."""
     own = groups.of_column[: pattern.rows]
     size = len(groups.weights)
@@ -87,7 +87,7 @@ def _edges(
     return edges[:found]
 
 
-def nets(pattern: Pattern, groups: Groups, pins: int, team: Team) -> sparse.csr_array | None:
+def nets(pattern: Pattern, groups: Groups, pins: int, team: Ranks) -> sparse.csr_array | None:
     """On rank 0, the column-net hypergraph: a row for each column of the pattern, marking the groups that use it.
 
     If there would be more than about `pins` marks, a random sample of the columns stands for them all.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydra_partition.jit import kernel
-from hydra_partition.pattern import Halo, Pattern, Team, check, distinct
+from hydra_partition.pattern import Halo, Pattern, Team, check, distinct, ranks_of
 
 _ELEMENT_BYTES = 8
 
@@ -84,7 +84,7 @@ def _share(some: int, total: int) -> float:
 def figures(pattern: Pattern, owner: np.ndarray, parts: int, team: Team) -> Figures:
     """The figures of the partition that gives each of this rank's rows to the part owner[row]. Collective."""
     check(pattern, parts, team, owner)
-    owner = Halo(team, pattern.offsets, pattern.ghosts).extend(owner.astype(np.int32, copy=False))
+    owner = Halo(ranks_of(team), pattern.offsets, pattern.ghosts).extend(owner.astype(np.int32, copy=False))
     counts = np.zeros((3, parts), np.int64)
     uses = distinct(_remote_uses(pattern.indptr, pattern.columns, owner, counts))
 

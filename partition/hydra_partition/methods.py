@@ -13,7 +13,7 @@ import numpy as np
 
 from hydra_partition import coarse, grouping, libraries
 from hydra_partition.jit import kernel
-from hydra_partition.pattern import IMBALANCE, PartitionError, Pattern, T, Team, check, scrambled
+from hydra_partition.pattern import IMBALANCE, PartitionError, Pattern, Ranks, T, Team, check, ranks_of, scrambled
 from hydra_partition.refinement import refine
 
 METHODS = ("metis", "hypergraph", "linear", "random")
@@ -50,6 +50,7 @@ def partition(pattern: Pattern, parts: int, method: str, team: Team, *, thorough
     """
     if method not in METHODS:
         raise PartitionError(f"there is no partitioner {method!r}; choose one of {', '.join(METHODS)}")
+    team = ranks_of(team)
     check(pattern, parts, team)
     if parts == 1 or pattern.offsets[-1] == 0:
         return np.zeros(pattern.rows, np.int32)
@@ -70,15 +71,15 @@ def partition(pattern: Pattern, parts: int, method: str, team: Team, *, thorough
     return min((refine(pattern, owner, parts, sweeps, team) for owner in proposals), key=itemgetter(0))[1]
 
 
-def _linear(pattern: Pattern, parts: int, team: Team) -> np.ndarray:
+def _linear(pattern: Pattern, parts: int, team: Ranks) -> np.ndarray:
     return _equal_shares(pattern, np.zeros(pattern.rows, np.int32), 1, parts, team)
 
 
-def _equal_shares(pattern: Pattern, bucket: np.ndarray, buckets: int, parts: int, team: Team) -> np.ndarray:
+def _equal_shares(pattern: Pattern, bucket: np.ndarray, buckets: int, parts: int, team: Ranks) -> np.ndarray:
     """Lines up the rows by bucket and then by global number, and cuts the line into equal shares of the non-zeros."""
-    weights = np.array(team.allgather(coarse.weigh(pattern.indptr, bucket, int(buckets))))
-    totals = weights.sum(axis=0)
-    before = np.cumsum(totals) - totals + weights[: team.rank].sum(axis=0)
+    weights = coarse.weigh(pattern.indptr, bucket, int(buckets))
+    totals = team.sum(weights)
+    before = np.cumsum(totals) - totals + team.before(weights)
     return _assign(pattern.indptr, bucket, before, parts / totals.sum())
 
 
@@ -92,7 +93,7 @@ def _assign(indptr: np.ndarray, bucket: np.ndarray, before: np.ndarray, parts_pe
     return owner
 
 
-def _proposals(pattern: Pattern, parts: int, method: str, thorough: bool, team: Team) -> Iterator[np.ndarray]:
+def _proposals(pattern: Pattern, parts: int, method: str, thorough: bool, team: Ranks) -> Iterator[np.ndarray]:
     """The library's partitions of groups of rows, one for each seed, on rank 0.
 
     The series ends with the linear partition where the rows prove too few or too uneven for the library to balance.
@@ -117,7 +118,7 @@ def _proposals(pattern: Pattern, parts: int, method: str, thorough: bool, team: 
     yield _linear(pattern, parts, team)
 
 
-def _on_rank_0(call: Callable[[], T], method: str, team: Team) -> T:
+def _on_rank_0(call: Callable[[], T], method: str, team: Ranks) -> T:
     """Gives every rank the result of a call on rank 0, or its failure."""
     outcome: T | PartitionError | None = None
     if team.rank == 0:

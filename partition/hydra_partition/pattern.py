@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -30,6 +30,34 @@ class Team(Protocol):
     def broadcast(self, item: T, root: int = 0) -> T: ...
     def alltoall(self, parcels: Sequence[T]) -> list[T]: ...
     def sum(self, value: Count) -> Count: ...
+
+
+@runtime_checkable
+class Ranks(Team, Protocol):
+    """A team that can also speak to chosen ranks alone, and add up an array over the lower ranks."""
+
+    def exchange(self, parcels: Mapping[int, T], sources: Iterable[int] | None = None) -> dict[int, T]: ...
+    def before(self, counts: np.ndarray) -> np.ndarray: ...
+
+
+class _Completed:
+    """The `Ranks` of a caller's own team. They work, but cost more as the team grows."""
+
+    def __init__(self, team: Team) -> None:
+        self.rank, self.size = team.rank, team.size
+        self.allgather, self.gather, self.broadcast = team.allgather, team.gather, team.broadcast
+        self.alltoall, self.sum = team.alltoall, team.sum
+
+    def exchange(self, parcels: Mapping[int, T], sources: Iterable[int] | None = None) -> dict[int, T]:
+        arrived = self.alltoall([parcels.get(rank) for rank in range(self.size)])
+        return {rank: parcel for rank, parcel in enumerate(arrived) if parcel is not None}
+
+    def before(self, counts: np.ndarray) -> np.ndarray:
+        return sum(self.allgather(counts)[: self.rank], np.zeros(len(counts), np.int64))
+
+
+def ranks_of(team: Team) -> Ranks:
+    return team if isinstance(team, Ranks) else _Completed(team)
 
 
 @dataclass(frozen=True)
@@ -93,29 +121,44 @@ def _within(values: np.ndarray, end: int) -> bool:
     return len(values) == 0 or (values.min() >= 0 and values.max() < end)
 
 
-class Halo:
-    """The exchange of ghosts: elements, given by sorted global index, that this rank reads and others own."""
+def pieces(array: np.ndarray, bounds: np.ndarray) -> dict[int, np.ndarray]:
+    """array[bounds[r] : bounds[r + 1]] for each rank r, where that is not empty."""
+    return {rank: array[bounds[rank] : bounds[rank + 1]] for rank in np.flatnonzero(np.diff(bounds)).tolist()}
 
-    def __init__(self, team: Team, offsets: np.ndarray, ghosts: np.ndarray) -> None:
+
+class Halo:
+    """The exchange of ghosts: elements, given by sorted global index, that this rank reads and others own.
+
+    Once it is made, it speaks only to its neighbours: the `owners` of its ghosts, and the `readers` of its elements.
+    """
+
+    def __init__(self, team: Ranks, offsets: np.ndarray, ghosts: np.ndarray) -> None:
         self._team = team
         self.receive_bounds = np.searchsorted(ghosts, offsets)
-        parts = zip(np.split(ghosts, self.receive_bounds[1:-1]), offsets, strict=False)
-        wanted = team.alltoall([(part - first).astype(np.int32) for part, first in parts])
-        self.send_bounds = np.concatenate([[0], np.cumsum([len(part) for part in wanted])])
+        asking = {r: (part - offsets[r]).astype(np.int32) for r, part in pieces(ghosts, self.receive_bounds).items()}
+        wanted = team.exchange(asking)
+        self.owners, self.readers = list(asking), list(wanted)
+        counts = np.zeros(team.size + 1, np.int64)
+        counts[1:][self.readers] = [len(part) for part in wanted.values()]
+        self.send_bounds = np.cumsum(counts)
         # The local index of each element that another rank reads, rank after rank.
-        self.shared = np.concatenate(wanted)
+        self.shared = np.concatenate([np.empty(0, np.int32), *wanted.values()])
+
+    def _pulled(self, local: np.ndarray) -> Iterable[np.ndarray]:
+        return self._team.exchange(pieces(local[self.shared], self.send_bounds), self.owners).values()
 
     def pull(self, local: np.ndarray) -> np.ndarray:
         """The ghosts' elements of a distributed vector."""
-        return np.concatenate(self._team.alltoall(np.split(local[self.shared], self.send_bounds[1:-1])))
+        return np.concatenate([local[:0], *self._pulled(local)])
 
     def extend(self, local: np.ndarray) -> np.ndarray:
         """A vector that a matrix's columns can index: the local elements, and then the ghosts."""
-        return local if self._team.size == 1 else np.concatenate([local, self.pull(local)])
+        return local if self._team.size == 1 else np.concatenate([local, *self._pulled(local)])
 
     def push(self, at_ghosts: np.ndarray) -> np.ndarray:
         """Sends a value for each ghost to its owner. What arrives lines up with `shared`."""
-        return np.concatenate(self._team.alltoall(np.split(at_ghosts, self.receive_bounds[1:-1])))
+        arrived = self._team.exchange(pieces(at_ghosts, self.receive_bounds), self.readers)
+        return np.concatenate([at_ghosts[:0], *arrived.values()])
 
 
 def scrambled(numbers: np.ndarray) -> np.ndarray:

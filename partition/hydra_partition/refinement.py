@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from hydra_partition.jit import kernel
-from hydra_partition.pattern import IMBALANCE, Halo, Pattern, Team
+from hydra_partition.pattern import IMBALANCE, Halo, Pattern, Ranks
 
 _HOTTEST, _COLDEST = 3.0, 0.15
 _QUENCHES = 4
@@ -29,7 +29,7 @@ class PinCounts(NamedTuple):
     slots: np.ndarray
 
 
-def refine(pattern: Pattern, owner: np.ndarray, parts: int, sweeps: int, team: Team) -> tuple[int, np.ndarray]:
+def refine(pattern: Pattern, owner: np.ndarray, parts: int, sweeps: int, team: Ranks) -> tuple[int, np.ndarray]:
     """Improves the partition `owner` within the imbalance allowed. Returns the least volume met, and its partition."""
     owner, weights = owner.copy(), pattern.row_weights()
     foreign_nets, foreign_rows = _foreign_pins(pattern, team)
@@ -59,14 +59,13 @@ def refine(pattern: Pattern, owner: np.ndarray, parts: int, sweeps: int, team: T
     return least, best
 
 
-def _allowance(held: np.ndarray, step: int, team: Team) -> tuple[np.ndarray, np.ndarray]:
+def _allowance(held: np.ndarray, step: int, team: Ranks) -> tuple[np.ndarray, np.ndarray]:
     """The least and most that this rank may hold of each part, such that all ranks together keep the balance."""
-    everyone = np.array(team.allgather(held))
-    totals = everyone.sum(axis=0)
+    totals, lower_ranks = team.sum(held), team.before(held + 1)
     # Ranks share a part's slack by how much of it they hold. The order turns, so that the remainder goes round.
-    shares = np.roll(everyone + 1, step, axis=0).cumsum(axis=0)
-    place = (team.rank + step) % team.size
-    before, after = (shares[place - 1] if place else 0) / shares[-1], shares[place] / shares[-1]
+    whole_share, leader = totals + team.size, -step % team.size
+    ahead = (lower_ranks - team.broadcast(lower_ranks, leader)) % whole_share
+    before, after = ahead / whole_share, (ahead + held + 1) / whole_share
 
     def share_of(slack: np.ndarray) -> np.ndarray:
         whole = np.floor(np.maximum(slack, 0))
@@ -75,7 +74,7 @@ def _allowance(held: np.ndarray, step: int, team: Team) -> tuple[np.ndarray, np.
     return held - share_of(totals - _LEAST_SHARE * totals.mean()), held + share_of(IMBALANCE * totals.mean() - totals)
 
 
-def _foreign_pins(pattern: Pattern, team: Team) -> tuple[np.ndarray, np.ndarray]:
+def _foreign_pins(pattern: Pattern, team: Ranks) -> tuple[np.ndarray, np.ndarray]:
     """The pins that other ranks have in this rank's nets: each one's local column, and its global row."""
     rows, first = pattern.rows, pattern.offsets[team.rank]
     halo = Halo(team, pattern.offsets, pattern.ghosts)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
 import numpy as np
 from hydra_launch import LaunchError, check_launch
@@ -14,7 +14,7 @@ from hydra_launch.tasks import WAY_TO_RUN_ALONE, is_unconnected_by_srun, runs_al
 
 from hydra_passage.core.errors import HydraError, RunError
 from hydra_passage.core.progress import log
-from hydra_passage.core.resources import slurm_number, usable_cores
+from hydra_passage.core.resources import held_memory, node_memory, process_memory, slurm_number, usable_cores
 
 if TYPE_CHECKING:
     from _typeshed import SupportsAdd
@@ -29,6 +29,10 @@ T = TypeVar("T")
 # A number or an array.
 Numeric = TypeVar("Numeric", bound="SupportsAdd")
 
+_PARCEL_TAG = 7001
+# A stage that needs fewer bytes than this is never refused.
+_LEAST_CHECKED = 4 << 20
+
 
 class Team:
     """An MPI communicator, or this process alone. Every method is collective and gives all ranks the same answer."""
@@ -37,9 +41,13 @@ class Team:
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
+        self._ranks_here = 0
         if self.size > 1:
             from mpi4py.util import pkl5
 
+            from hydra_passage.core import reductions  # It starts MPI.
+
+            self._reductions = reductions
             # Sends arrays without copying them, and past the 2 GB limit of one message.
             self._objects = pkl5.Intracomm(comm)
 
@@ -70,21 +78,51 @@ class Team:
         received[self.rank] = parcels[self.rank]
         return received
 
+    def exchange(self, parcels: Mapping[int, T], sources: Iterable[int] | None = None) -> dict[int, T]:
+        """Sends parcels[r] to rank r, and returns what the ranks `sources` sent here, in their order.
+
+        No other rank is spoken to or waited for. If the sources are not known, all ranks first tell each other.
+        """
+        if self.size == 1:
+            return dict(parcels)
+        if sources is None:
+            sending, coming = np.zeros((2, self.size), np.uint8)
+            sending[list(parcels)] = 1
+            self.mpi.Alltoall(sending, coming)
+            sources = np.flatnonzero(coming).tolist()
+        sends = [self._objects.isend(item, r, _PARCEL_TAG) for r, item in parcels.items() if r != self.rank]
+        arrived = {r: parcels[r] if r == self.rank else self._objects.recv(None, r, _PARCEL_TAG) for r in sources}
+        for send in sends:
+            send.wait()
+        return arrived
+
     def sum(self, value: Numeric) -> Numeric:
-        """The sum of a number or an array, added in rank order so that all ranks take the same decisions from it."""
-        parts = self.allgather(value)
-        return sum(parts[1:], parts[0])
+        """The sum of a number, an array or a sparse matrix. All ranks get the same bits, and so decide alike."""
+        return value if self.size == 1 else cast("Numeric", self._reductions.total(self.mpi, value))
 
     def max(self, value: Numeric) -> Numeric:
         """The greatest of a number, as a numpy scalar, or of each element of an array."""
-        return np.array(self.allgather(value)).max(axis=0)
+        found = np.array([value]).max(axis=0) if self.size == 1 else self._reductions.greatest(self.mpi, value)
+        return cast("Numeric", found)
 
     def any(self, flag: object) -> bool:
-        return any(self.allgather(bool(flag)))
+        return self._first_rank(bool(flag)) is not None
+
+    def _first_rank(self, flag: bool) -> int | None:
+        if self.size == 1:
+            return 0 if flag else None
+        return self._reductions.first_rank(self.mpi, flag)
+
+    def before(self, counts: np.ndarray) -> np.ndarray:
+        """The sum of an array of integers over the lower ranks. Unlike other answers, it differs between ranks."""
+        return np.zeros(len(counts), np.int64) if self.size == 1 else self._reductions.before(self.mpi, counts)
 
     def offsets(self, count: int) -> np.ndarray:
         """Where each rank's `count` items start in one global numbering, and at the end their total."""
-        return np.concatenate([[0], np.cumsum(self.allgather(int(count)))]).astype(np.int64)
+        counts = np.full(self.size, count, np.int64)
+        if self.size > 1:
+            self.mpi.Allgather(np.array([count], np.int64), counts)
+        return np.concatenate([[0], np.cumsum(counts)])
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -96,9 +134,35 @@ class Team:
             failure = error
         except MemoryError:
             failure = RunError(f"rank {self.rank} ran out of memory; use more ranks or nodes, or a smaller model")
-        for reported in self.allgather(failure):
-            if reported is not None:
-                raise self.failing(reported)
+        if (rank := self._first_rank(failure is not None)) is not None:
+            failure = self.broadcast(failure, rank)
+            assert failure is not None
+            raise self.failing(failure)
+
+    def require_memory(self, bytes_more: float, what: str) -> None:
+        """Raises `RunError` on all ranks unless each has room for its own `bytes_more`, beyond what it holds now.
+
+        `what` is the subject of the message, as in "the transposed matrix". Give the least that it can take, so that
+        nothing is refused which would fit. The ranks of a node share its memory, however unevenly.
+        """
+        more, sharers = int(bytes_more), self.ranks_on_this_node()
+        is_large = more >= _LEAST_CHECKED
+        if not self.any(is_large and held_memory() + more > min(node_memory() // sharers, process_memory())):
+            return
+        node, held = os.uname().nodename, held_memory(trim=True)
+        here = [sizes for name, sizes in self.allgather((node, (held, more))) if name == node]
+        held_here, more_here = map(sum, zip(*here, strict=True))
+        demands = (
+            (f"rank {self.rank}", held, more, process_memory()),
+            (f"node {node}", held_here, more_here, node_memory()),
+        )
+        with self.together():
+            for who, has, needs, limit in demands:
+                if is_large and has + needs > limit:
+                    raise RunError(
+                        f"there is no memory for {what}: {who} needs {needs >> 20:,} MB more, and holds {has >> 20:,} "
+                        f"of the {limit >> 20:,} MB that it may use; use more nodes or memory, or a smaller model"
+                    )
 
     def failing(self, error: HydraError) -> HydraError:
         """Marks an error that every rank is about to raise."""
@@ -106,8 +170,10 @@ class Team:
         return error
 
     def ranks_on_this_node(self) -> int:
-        here = os.uname().nodename
-        return self.allgather(here).count(here)
+        if not self._ranks_here:
+            here = os.uname().nodename
+            self._ranks_here = self.allgather(here).count(here)
+        return self._ranks_here
 
     def default_threads(self) -> int:
         """The number of cores for this rank: those that it may run on, divided among the ranks that share them."""

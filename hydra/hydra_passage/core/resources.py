@@ -41,16 +41,40 @@ def slurm_number(name: str) -> int:
     return int(text) if text.isdecimal() else 0
 
 
-def memory_limit(ranks_on_node: int) -> int:
-    """The bytes that one rank may hold: its share of the tightest of the node, its cgroup and its SLURM job."""
+def node_memory() -> int:
+    """The bytes that the ranks of this node may hold together: the tightest of the node, its cgroup and its job."""
     shared = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for fields in (*_cgroup_fields("", "memory.max"), *_cgroup_fields("memory", "memory.limit_in_bytes")):
         if fields[0].isdigit():
             shared.append(int(fields[0]))
     if megabytes := slurm_number("MEM_PER_NODE") or slurm_number("MEM_PER_CPU") * slurm_number("CPUS_ON_NODE"):
         shared.append(megabytes << 20)
+    return min(shared)
+
+
+def process_memory() -> int:
+    """The bytes that `ulimit` lets this process hold."""
     own = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    return min([min(shared) // ranks_on_node, *(limit for limit in own if limit != resource.RLIM_INFINITY)])
+    return min((limit for limit in own if limit != resource.RLIM_INFINITY), default=sys.maxsize)
+
+
+def memory_limit(ranks_on_node: int) -> int:
+    """The bytes that one rank may hold, if those of a node hold equal shares."""
+    return min(node_memory() // ranks_on_node, process_memory())
+
+
+def held_memory(trim: bool = False) -> int:
+    """The bytes that this process holds and the system cannot take back, or 0 where that is not known.
+
+    With `trim`, glibc first returns the freed blocks that it has kept.
+    """
+    if trim and sys.platform == "linux" and (malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        malloc_trim(0)
+    try:
+        resident, of_files = map(int, Path("/proc/self/statm").read_text().split()[1:3])
+    except OSError:
+        return 0
+    return (resident - of_files) * os.sysconf("SC_PAGE_SIZE")
 
 
 def return_freed_arrays() -> None:

@@ -6,13 +6,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from hydra_partition.pattern import Halo
+from hydra_partition.pattern import Halo, pieces
 from numba import uint32
 
 from hydra_passage.core.jit import bare_kernel
 from hydra_passage.core.parallel import Team
 
-__all__ = ["Exchange", "Halo"]
+__all__ = ["Exchange", "Halo", "pieces"]
+
+_TAG = 7002
 
 
 @bare_kernel
@@ -27,8 +29,8 @@ class Exchange:
     def __init__(self, team: Team, halo: Halo, ghosts: np.ndarray) -> None:
         self._team, self._shared, self.ghosts = team, halo.shared, ghosts
         self._outgoing = np.empty(len(halo.shared))
-        self._receives = _by_neighbour(ghosts[: halo.receive_bounds[-1]], halo.receive_bounds)
-        self._sends = _by_neighbour(self._outgoing, halo.send_bounds)
+        self._receives = pieces(ghosts, halo.receive_bounds)
+        self._sends = pieces(self._outgoing, halo.send_bounds)
 
     @property
     def is_empty(self) -> bool:
@@ -38,13 +40,9 @@ class Exchange:
     @contextmanager
     def fetching(self, x: np.ndarray) -> Iterator[None]:
         """Fetches the ghosts of `x` while the enclosed work runs."""
-        requests = [self._team.mpi.Irecv(part, rank) for rank, part in self._receives]
+        requests = [self._team.mpi.Irecv(part, rank, _TAG) for rank, part in self._receives.items()]
         _pack(x, self._shared, self._outgoing)
-        requests += [self._team.mpi.Isend(part, rank) for rank, part in self._sends]
+        requests += [self._team.mpi.Isend(part, rank, _TAG) for rank, part in self._sends.items()]
         yield
         if requests:
             type(requests[0]).Waitall(requests)
-
-
-def _by_neighbour(buffer: np.ndarray, bounds: np.ndarray) -> list[tuple[int, np.ndarray]]:
-    return [(rank, part) for rank, part in enumerate(np.split(buffer, bounds[1:-1])) if len(part)]

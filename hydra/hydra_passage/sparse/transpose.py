@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -70,8 +69,8 @@ def _room_for(indptr: np.ndarray, dtype: type) -> tuple[np.ndarray, np.ndarray, 
     return indptr[1:], np.empty(indptr[-1], np.int32), np.empty(indptr[-1], dtype)
 
 
-def _parcels(matrix: Rows, new_column: np.ndarray, new_row: np.ndarray) -> list[Parcel]:
-    """The entries in ghost columns, as rows for each other rank."""
+def _parcels(matrix: Rows, new_column: np.ndarray, new_row: np.ndarray) -> dict[int, Parcel]:
+    """The entries in ghost columns, as rows for each rank that owns some of the ghosts."""
     ghost_row = matrix.halo.pull(new_row)
     wanted = np.flatnonzero(ghost_row >= 0)
     indptr = np.zeros(len(wanted) + 2, np.int64)
@@ -82,11 +81,12 @@ def _parcels(matrix: Rows, new_column: np.ndarray, new_row: np.ndarray) -> list[
         _count(matrix.indptr, matrix.columns, new_column, to_ghost, indptr[2:])
         out = _room_for(indptr, matrix.codes.dtype.type)
         _scatter((matrix.indptr, matrix.columns, matrix.codes), new_column, to_ghost, out)
-    parcels = []
-    for first, last in pairwise(np.searchsorted(wanted, matrix.halo.receive_bounds)):
+    parcels, bounds = {}, np.searchsorted(wanted, matrix.halo.receive_bounds)
+    for rank in matrix.halo.owners:
+        first, last = bounds[rank : rank + 2]
         entries = slice(indptr[first], indptr[last])
         values, codes = trimmed(matrix.values, out[2][entries])
-        parcels.append(Parcel(ghost_row[wanted[first:last]], indptr[first : last + 1], out[1][entries], codes, values))
+        parcels[rank] = Parcel(ghost_row[wanted[first:last]], indptr[first : last + 1], out[1][entries], codes, values)
     return parcels
 
 
@@ -104,8 +104,8 @@ def transposed(
     new_column = number if leave is None else np.where(leave, number, -1)
     new_row = number if enter is None else np.where(enter, number, -1)
     del number
-    parcels = team.alltoall(_parcels(matrix, new_column, new_row))
-    arrived = [(rank, parcel) for rank, parcel in enumerate(parcels) if len(parcel.codes)]
+    parcels = team.exchange(_parcels(matrix, new_column, new_row), matrix.halo.readers)
+    arrived = [(rank, parcel) for rank, parcel in parcels.items() if len(parcel.codes)]
 
     book, indptr = Codebook(matrix.values), np.zeros(count + 2, np.int64)
     recoded = [book.encode(parcel.values).astype(np.uint32) for _, parcel in arrived]

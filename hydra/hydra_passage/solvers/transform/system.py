@@ -121,11 +121,11 @@ def share(paths: Renewal, group: Team, member: np.ndarray) -> System:
     """
     graph, team, size = paths.graph, paths.graph.team, group.size
     member = np.where(paths.live, member, -1).astype(np.int32)
-    counts = np.array(team.allgather(np.bincount(member[paths.live], minlength=size)))
-    offsets = np.concatenate([[0], np.cumsum(counts.sum(axis=0))])
+    counts = np.bincount(member[paths.live], minlength=size)
+    offsets, before = np.concatenate([[0], np.cumsum(team.sum(counts))]), team.before(counts)
     index = np.full(graph.count, -1, np.int32 if offsets[-1] < 2**31 else np.int64)
     for m in range(size):
-        index[member == m] = offsets[m] + counts[: team.rank, m].sum() + np.arange(counts[team.rank, m])
+        index[member == m] = offsets[m] + before[m] + np.arange(counts[m])
     index, holder = graph.halo.extend(index), graph.halo.extend(member)
 
     def received(parcels: list[list[np.ndarray]]) -> list[np.ndarray]:
