@@ -67,11 +67,11 @@ def test_the_binned_matrix_is_the_histogram_of_the_permuted_one(team, size):
     rates = random_rates(size, size, density=min(0.5, 5 / size))
     matrix, owner = spread_over(team, rates), np.random.default_rng(size).integers(0, 5, size)
     counts, starts = binned(matrix, matrix.own_part(owner), 5)
-    order, bins = np.argsort(owner, kind="stable"), len(counts)
+    order, bins = np.argsort(owner, kind="stable"), counts.shape[1]
     rows, columns = np.nonzero((sparse.csr_array(rates).toarray() + np.eye(size))[np.ix_(order, order)])
-    expected = np.zeros_like(counts)
+    expected = np.zeros((bins, bins), int)
     np.add.at(expected, (rows * bins // size, columns * bins // size), 1)
-    assert np.array_equal(counts, expected)
+    assert np.array_equal(counts, expected if team.rank == 0 else expected[:0])
     assert np.diff(starts).tolist() == np.bincount(owner, minlength=5).tolist()
 
 

@@ -14,6 +14,7 @@ from hydra_passage.problems.deadlocks import warn_of_dead_ends
 from hydra_passage.problems.run import Run
 from hydra_passage.statespace import Chain, generate
 from hydra_passage.store.chain_file import write_chain
+from hydra_passage.store.search_file import SearchFile
 from hydra_passage.store.stored_chain import StoredChain
 
 
@@ -35,10 +36,12 @@ def explore(run: Run, source: Source, model: Model) -> Chain:
             return stored.chain(run.team, model)
         if run.checkpoint and (chain := run.checkpoint.recover("chain", read)):
             return chain
-        chain = generate(model, run.team, run.max_states)
+        search = SearchFile(run.checkpoint, model) if run.checkpoint else None
+        chain = generate(model, run.team, run.max_states, search)
         warn_of_dead_ends(chain)
-        if run.checkpoint:
+        if run.checkpoint and search:
             write_chain(run.checkpoint.folder / "chain.h5", chain)
+            search.discard()
         return chain
 
 

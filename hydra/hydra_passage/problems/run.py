@@ -23,6 +23,7 @@ from hydra_passage.engines.choice import engine_named
 from hydra_passage.model.cut import Cut
 from hydra_passage.model.model import Origin
 from hydra_passage.results.report import Report
+from hydra_passage.sparse.relocation import worth_moving
 from hydra_passage.sparse.rows import Rows
 from hydra_passage.store.checkpoint import Checkpoint
 from hydra_passage.store.point_cache import StoredPoints
@@ -137,13 +138,19 @@ class Run:
             raise self.team.failing(InputError(cause))
 
     def owners(self, matrix: Rows, parts: int, thorough: bool = False) -> np.ndarray:
-        """The part that the partitioner gives each of this rank's rows."""
+        """The part that the partitioner gives each of this rank's rows.
+
+        If none was named, the rows stay on their ranks unless its partition is clearly better.
+        """
         from hydra_partition import PartitionError, partition
 
         try:
-            return partition(pattern_of(matrix), parts, self.partitioner or "metis", self.team, thorough=thorough)
+            owner = partition(pattern_of(matrix), parts, self.partitioner or "metis", self.team, thorough=thorough)
         except PartitionError as error:
             raise self.team.failing(RunError(str(error))) from None
+        if self.partitioner is None and 1 < parts == self.team.size and not worth_moving(matrix, owner):
+            owner[:] = self.team.rank
+        return owner
 
     def report(self) -> Report:
         """How the run went. Times are rank 0's, so that all ranks hold the same result."""

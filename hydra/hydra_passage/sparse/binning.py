@@ -11,26 +11,29 @@ BINS = 500
 
 
 @bare_kernel
-def _count(indptr: np.ndarray, columns: np.ndarray, bin_of: np.ndarray, counts: np.ndarray) -> None:
-    for row in range(len(indptr) - 1):
-        counts[bin_of[row], bin_of[row]] += 1
+def _count(indptr: np.ndarray, columns: np.ndarray, rows: np.ndarray, bin_of: np.ndarray, counts: np.ndarray) -> None:
+    for row in rows:
+        counts[bin_of[row]] += 1
         for k in range(indptr[row], indptr[row + 1]):
-            counts[bin_of[row], bin_of[columns[k]]] += 1
+            counts[bin_of[columns[k]]] += 1
 
 
 def binned(matrix: Rows, owner: np.ndarray, parts: int) -> tuple[np.ndarray, np.ndarray]:
     """The non-zeros, diagonal included, in each square of the matrix once rows and columns are sorted by `owner`.
 
-    Also where each part starts. It is collective, and only the grid of counts travels.
+    Also where each part starts. It is collective. The grid is summed a line at a time, and only rank 0, which draws
+    it, keeps the lines; the others get none.
     """
     team, bins = matrix.team, min(BINS, max(matrix.size, 1))
-    sizes = np.array(team.allgather(np.bincount(owner, minlength=parts)))
-    starts = np.concatenate([[0], np.cumsum(sizes.sum(axis=0))])
-    own = sizes[team.rank]
-    shift = starts[:-1] + sizes[: team.rank].sum(axis=0) - (np.cumsum(own) - own)
-    position = np.empty(matrix.count, np.int64)
-    position[np.argsort(owner.astype(np.uint16), kind="stable")] = np.arange(matrix.count) + np.repeat(shift, own)
-    bin_of = matrix.halo.extend((position * bins // max(matrix.size, 1)).astype(float)).astype(np.int32)
-    counts = np.zeros((bins, bins), np.int64)
-    _count(matrix.indptr, matrix.columns, bin_of, counts)
-    return team.sum(counts), starts
+    own = np.bincount(owner, minlength=parts)
+    starts = np.concatenate([[0], np.cumsum(team.sum(own))])
+    shift = starts[:-1] + team.before(own) - (np.cumsum(own) - own)
+    order, position = np.argsort(owner.astype(np.uint16), kind="stable"), np.empty(matrix.count, np.int64)
+    position[order] = np.arange(matrix.count) + np.repeat(shift, own)
+    bin_of = matrix.halo.extend((position * bins // max(matrix.size, 1)).astype(np.int32))
+    grid = np.zeros((bins if team.rank == 0 else 0, bins), np.int64)
+    for line, rows in enumerate(np.split(order, np.searchsorted(bin_of[order], np.arange(1, bins)))):
+        counts = np.zeros(bins, np.int64)
+        _count(matrix.indptr, matrix.columns, rows, bin_of, counts)
+        grid[line : line + 1] = team.sum(counts)
+    return grid, starts

@@ -5,35 +5,29 @@ from __future__ import annotations
 import numpy as np
 from numba import uint32, uint64
 
-from hydra_passage.core.jit import kernel
+from hydra_passage.core.jit import bare_kernel, kernel
 from hydra_passage.sparse.rows import Rows
 
-_MOST_SWEEPS = 16
+_MOST_SWEEPS, _LEAST_SWEEPS = 24, 4
 
 
-@kernel
+@bare_kernel
 def _sweep(
-    indptr: np.ndarray, columns: np.ndarray, passable: np.ndarray, labels: np.ndarray, seeds: np.ndarray
-) -> np.ndarray:
-    """Propagates labels along edges in sweeps up and down the rows, while that pays. Returns the seeds that are left.
+    indptr: np.ndarray, columns: np.ndarray, passable: np.ndarray, labels: np.ndarray, passed: np.ndarray
+) -> int:
+    """Passes on the labels that are above those `passed` on before, up the rows and then down. Returns their number.
 
     Reading the rows in order is ten times as fast as following edges, and a few sweeps finish most graphs.
     """
-    n = len(passable)
-    passed = labels[:n].copy()
-    passed[seeds] = 0
-    for sweep in range(_MOST_SWEEPS):
-        work = 0
-        for turn in range(n):
-            row = uint64(n - 1 - turn if sweep & 1 else turn)
-            if labels[row] > passed[row] and passable[row]:
-                label = passed[row] = labels[row]
-                work += 1
-                for k in range(uint64(indptr[row]), uint64(indptr[row + uint64(1)])):
-                    labels[uint32(columns[k])] = max(labels[uint32(columns[k])], label)
-        if work == 0 or (sweep > 3 and work < n // 256):
-            break
-    return np.flatnonzero((labels[:n] > passed) & passable)
+    n, work = len(passable), 0
+    for turn in range(2 * n):
+        row = uint64(turn if turn < n else 2 * n - 1 - turn)
+        if labels[row] > passed[row] and passable[row]:
+            label = passed[row] = labels[row]
+            work += 1
+            for k in range(uint64(indptr[row]), uint64(indptr[row + uint64(1)])):
+                labels[uint32(columns[k])] = max(labels[uint32(columns[k])], label)
+    return work
 
 
 @kernel
@@ -62,15 +56,22 @@ def greatest_reaching(graph: Rows, labels: np.ndarray, passable: np.ndarray | No
     n, halo = graph.count, graph.halo
     passable = np.ones(n, bool) if passable is None else passable
     labels = np.concatenate([labels, halo.pull(labels)])
-    seeds, sweeping = np.flatnonzero(labels[:n]), 4
+    seeds, sweeps, work = np.flatnonzero(labels[:n]), 0, 0
+    # The labels go to neighbours alone. All ranks agree only on whether any has more to do.
     while graph.team.any(len(seeds)):
-        if len(seeds) and (sweeping := sweeping - 1) >= 0:
-            seeds = _sweep(graph.indptr, graph.columns, passable, labels, seeds)
-        _flood(graph.indptr, graph.columns, passable, labels, seeds[np.argsort(labels[seeds], kind="stable")[::-1]])
+        if len(seeds) and sweeps < _MOST_SWEEPS and (sweeps < _LEAST_SWEEPS or max(work, len(seeds)) > n // 128):
+            passed = labels[:n].copy()
+            passed[seeds] = 0
+            work, sweeps = _sweep(graph.indptr, graph.columns, passable, labels, passed), sweeps + 2
+            seeds = np.flatnonzero((labels[:n] > passed) & passable)
+        else:
+            falling = seeds[np.argsort(labels[seeds], kind="stable")[::-1]]
+            _flood(graph.indptr, graph.columns, passable, labels, falling)
+            seeds, work = seeds[:0], 0
         offered = halo.push(labels[n:])
-        higher = offered > labels[halo.shared]
-        seeds = halo.shared[higher].astype(np.int64)
-        np.maximum.at(labels, seeds, offered[higher])
+        higher = np.flatnonzero(offered > labels[halo.shared])
+        np.maximum.at(labels, raised := halo.shared[higher], offered[higher])
+        seeds = np.concatenate([seeds, raised])
     return labels[:n]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +10,13 @@ from numba import uint32, uint64
 
 from hydra_passage.core.jit import bare_kernel
 from hydra_passage.sparse.codebook import Codebook, trimmed
+from hydra_passage.sparse.halo import pieces
 from hydra_passage.sparse.rows import Rows, check_local_size
 
 
 class Parcel(NamedTuple):
-    """Entries for another rank's `rows`, in compressed form from indptr[0]. The columns are the sender's local rows."""
+    """The entries of some rows of another rank, one row after another. The columns are the sender's local rows."""
 
-    rows: np.ndarray
-    indptr: np.ndarray
     columns: np.ndarray
     codes: np.ndarray
     values: np.ndarray
@@ -51,43 +51,54 @@ def _scatter(
 
 
 @bare_kernel
-def _append(parcel: Parcel, column_of: np.ndarray, code_of: np.ndarray, out: tuple[np.ndarray, ...]) -> None:
+def _append(
+    rows: np.ndarray, lengths: np.ndarray, parcel: Parcel, new: tuple[np.ndarray, ...], out: tuple[np.ndarray, ...]
+) -> None:
+    column_of, code_of = new
     cursor, out_columns, out_codes = out
-    for k, row in enumerate(parcel.rows):
-        for entry in range(parcel.indptr[k] - parcel.indptr[0], parcel.indptr[k + 1] - parcel.indptr[0]):
+    entry = 0
+    for k, row in enumerate(rows):
+        for _ in range(lengths[k]):
             out_columns[cursor[row]] = column_of[parcel.columns[entry]]
             out_codes[cursor[row]] = code_of[parcel.codes[entry]]
             cursor[row] += 1
+            entry += 1
 
 
-def _room_for(indptr: np.ndarray, dtype: type) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Cursors, columns and codes for the rows counted in indptr[2:].
+def _local_transpose(
+    matrix: Rows, new_column: np.ndarray, new_row: np.ndarray, count: int
+) -> tuple[tuple[np.ndarray, ...], dict[int, tuple[np.ndarray, np.ndarray]], dict[int, slice]]:
+    """Transposes this rank's entries: first the `count` rows that stay here, and behind them a row for each ghost.
 
-    Counting two places up and filling one place up leaves the row pointers in indptr[:-1], with no other array.
+    Returns the row pointers, columns and codes; the rows that each neighbour adds to, with the lengths for which
+    they have room; and the entries that belong to each neighbour.
     """
+    team, halo, n = matrix.team, matrix.halo, matrix.count
+    new_row = halo.extend(new_row)
+    wanted = new_row[n:] >= 0
+    theirs = new_row[n:][wanted]
+    new_row[n:][wanted] = np.arange(count, count + len(theirs), dtype=np.int32)
+    sizes = [np.count_nonzero(part) for part in pieces(wanted, halo.receive_bounds).values()]
+    spans = dict(zip(halo.owners, pairwise(np.cumsum([0, *sizes])), strict=True))
+    # Counting two places up and filling one place up leaves the row pointers in indptr[:-1], with no other array.
+    indptr = np.zeros(count + len(theirs) + 2, np.int64)
+    _count(matrix.indptr, matrix.columns, new_column, new_row, indptr[2:])
+    going = {r: (theirs[a:b], indptr[count + 2 :][a:b].astype(np.int32)) for r, (a, b) in spans.items()}
+    coming = team.exchange(going, halo.readers)
+    del going, theirs, wanted
+    for rows, lengths in coming.values():
+        indptr[2:][rows] += lengths
     np.cumsum(indptr, out=indptr)
-    return indptr[1:], np.empty(indptr[-1], np.int32), np.empty(indptr[-1], dtype)
+    entries = {rank: slice(indptr[count + 1 + a], indptr[count + 1 + b]) for rank, (a, b) in spans.items()}
+    team.require_memory(indptr[-1] * (4 + matrix.codes.itemsize), "the transposed matrix")
+    out = indptr[1:], np.empty(indptr[-1], np.int32), np.empty(indptr[-1], matrix.codes.dtype)
+    _scatter((matrix.indptr, matrix.columns, matrix.codes), new_column, new_row, out)
+    return (indptr, *out[1:]), coming, entries
 
 
-def _parcels(matrix: Rows, new_column: np.ndarray, new_row: np.ndarray) -> dict[int, Parcel]:
-    """The entries in ghost columns, as rows for each rank that owns some of the ghosts."""
-    ghost_row = matrix.halo.pull(new_row)
-    wanted = np.flatnonzero(ghost_row >= 0)
-    indptr = np.zeros(len(wanted) + 2, np.int64)
-    out = _room_for(indptr, matrix.codes.dtype.type)
-    if len(wanted):
-        to_ghost = np.full(matrix.count + len(ghost_row), -1, np.int32)
-        to_ghost[matrix.count :][wanted] = np.arange(len(wanted), dtype=np.int32)
-        _count(matrix.indptr, matrix.columns, new_column, to_ghost, indptr[2:])
-        out = _room_for(indptr, matrix.codes.dtype.type)
-        _scatter((matrix.indptr, matrix.columns, matrix.codes), new_column, to_ghost, out)
-    parcels, bounds = {}, np.searchsorted(wanted, matrix.halo.receive_bounds)
-    for rank in matrix.halo.owners:
-        first, last = bounds[rank : rank + 2]
-        entries = slice(indptr[first], indptr[last])
-        values, codes = trimmed(matrix.values, out[2][entries])
-        parcels[rank] = Parcel(ghost_row[wanted[first:last]], indptr[first : last + 1], out[1][entries], codes, values)
-    return parcels
+def _shorten(array: np.ndarray, length: int) -> None:
+    """Frees the end of an array, of which no view may be in use. The allocator does not copy the rest."""
+    array.resize(length, refcheck=False)
 
 
 def transposed(
@@ -104,28 +115,29 @@ def transposed(
     new_column = number if leave is None else np.where(leave, number, -1)
     new_row = number if enter is None else np.where(enter, number, -1)
     del number
-    parcels = team.exchange(_parcels(matrix, new_column, new_row), matrix.halo.readers)
-    arrived = [(rank, parcel) for rank, parcel in parcels.items() if len(parcel.codes)]
-
-    book, indptr = Codebook(matrix.values), np.zeros(count + 2, np.int64)
-    recoded = [book.encode(parcel.values).astype(np.uint32) for _, parcel in arrived]
-    if len(matrix.ghosts):
-        new_row = np.concatenate([new_row, np.full(len(matrix.ghosts), -1, np.int32)])
-    _count(matrix.indptr, matrix.columns, new_column, new_row, indptr[2:])
-    for _, parcel in arrived:
-        indptr[2:][parcel.rows] += np.diff(parcel.indptr)
-    out = _room_for(indptr, book.dtype)
-    _scatter((matrix.indptr, matrix.columns, matrix.codes), new_column, new_row, out)
+    (indptr, columns, codes), coming, entries = _local_transpose(matrix, new_column, new_row, count)
     del new_column, new_row
+    _shorten(indptr, count + 1)
 
-    ghosts = [np.empty(0, np.int64)]
-    for (rank, parcel), code_of in zip(arrived, recoded, strict=True):
+    def parcel(part: slice) -> Parcel:
+        values, coded = trimmed(matrix.values, codes[part])
+        return Parcel(columns[part], coded, values)
+
+    parcels = team.exchange({rank: parcel(part) for rank, part in entries.items()}, matrix.halo.readers)
+    kept = min((part.start for part in entries.values()), default=len(columns))
+    _shorten(columns, kept)
+    _shorten(codes, kept)
+    book, ghosts = Codebook(matrix.values), [np.empty(0, np.int64)]
+    for rank in matrix.halo.readers:
+        arrived = parcels.pop(rank)
+        code_of = book.encode(arrived.values).astype(np.uint32)
+        codes = codes.astype(np.promote_types(codes.dtype, book.dtype), copy=False)
         used = np.zeros(offsets[rank + 1] - offsets[rank], bool)
-        used[parcel.columns] = True
+        used[arrived.columns] = True
         column_of = np.cumsum(used, dtype=np.int32)
         column_of += count + sum(map(len, ghosts)) - 1
-        _append(parcel, column_of, code_of, out)
+        _append(*coming.pop(rank), arrived, (column_of, code_of), (indptr[1:], columns, codes))
         ghosts.append(offsets[rank] + np.flatnonzero(used))
     with team.together():
         check_local_size(count + sum(map(len, ghosts)))
-    return Rows(team, offsets, indptr[:-1], out[1], out[2], book.values, np.concatenate(ghosts))
+    return Rows(team, offsets, indptr, columns, codes, book.values, np.concatenate(ghosts))

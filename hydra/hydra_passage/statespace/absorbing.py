@@ -37,6 +37,8 @@ class AbsorbingChain:
 
     def moved(self, relocation: Relocation) -> AbsorbingChain:
         """The same passage, with its rows on the ranks that a partition gives them."""
+        if relocation.moves_nothing:
+            return self
         live = None if self.live is None else relocation.forward(self.live)
         exit_rates, arrive, lose, start = map(relocation.forward, (self.exit_rates, self.arrive, self.lose, self.start))
         inflow = relocation.matrix(self.inflow)

@@ -7,13 +7,14 @@ from hydra_passage.core.parallel import Team
 from hydra_passage.model.model import Model, Time
 from hydra_passage.sparse.rows import even_offsets, from_block
 from hydra_passage.statespace.chain import Chain
+from hydra_passage.statespace.exploration import SavedSearch
 from hydra_passage.statespace.generator import Tangible, listed_chain, markov_chain, tangible_states
 
 
-def generate(model: Model, team: Team, most_states: int | None = None) -> Chain:
+def generate(model: Model, team: Team, most_states: int | None = None, saved: SavedSearch | None = None) -> Chain:
     """The chain of the reachable tangible states, or of all the states of an explicit chain."""
     if model.listing is None:
-        return chain_between(tangible_states(model, team, most_states), team)
+        return chain_between(tangible_states(model, team, most_states, saved), team)
     if model.time is Time.SEMI_MARKOV:
         from hydra_passage.statespace.jumps import listed_jumps
 

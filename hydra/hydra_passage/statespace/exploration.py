@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
+
 import numpy as np
-from numba import uint64
+from numba import int64, uint64
 
 from hydra_passage.core import progress
 from hydra_passage.core.errors import InputError, RunError
@@ -17,7 +21,7 @@ from hydra_passage.sparse.keytable import KeyTable, hash_of, insert
 from hydra_passage.sparse.rows import MOST_LOCAL_COLUMNS
 from hydra_passage.statespace.expander import Expander
 from hydra_passage.statespace.growth import unbounded_variable
-from hydra_passage.statespace.packing import extremes, layout_for, pack, repack
+from hydra_passage.statespace.packing import Layout, extremes, layout_for, pack, repack
 from hydra_passage.statespace.successors import FAULT, FULL, Machine, Moves, expand
 
 # Rank 0 searches alone while the frontier is too narrow to repay a round of messages, but holds no more than this.
@@ -25,6 +29,53 @@ _NARROW_FRONTIER = 2 * LANES
 _MOST_STATES_ALONE = 1 << 21
 _STATES_A_ROUND = 1 << 15
 _NO_ROOM = -3
+_RECENT_BITS = 15
+
+
+class Found(NamedTuple):
+    """Some share of the states that a search has found. Every successor of an `expanded` one is in some share."""
+
+    layout: Layout
+    expanded: np.ndarray
+    waiting: np.ndarray
+
+
+class SavedSearch:
+    """Where a search saves its progress. This base class saves none. The methods are those of `Snapshots`."""
+
+    def restore(self) -> Found | None:
+        return None
+
+    def offering(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def offer(self, found: Callable[[], Found], final: bool) -> None:
+        pass
+
+
+@inline_kernel
+def _sift(states: np.ndarray, recent: np.ndarray, words: int) -> np.int64:
+    kept = uint64(0)
+    for row in range(len(states)):
+        mixed = uint64(0)
+        for word in range(words):
+            mixed = (mixed + states[row, word]) * uint64(0x9E3779B97F4A7C15)
+        slot, differs = mixed >> uint64(64 - _RECENT_BITS), False
+        for word in range(words):
+            value = states[row, word]
+            differs |= recent[slot, word] != value
+            recent[slot, word] = states[kept, word] = value
+        kept += uint64(differs)
+    return int64(kept)
+
+
+@inline_kernel
+def _unmet(states: np.ndarray, recent: np.ndarray) -> np.int64:
+    """Moves the states that are not `recent` to the front, and returns their number. They are recent from then on.
+
+    Many successors were met a moment ago. This table fits in a cache, and spares those a probe and a message.
+    """
+    return _sift(states, recent, 1) if states.shape[1] == 1 else _sift(states, recent, states.shape[1])
 
 
 @inline_kernel
@@ -44,10 +95,9 @@ def _to_owners(states: np.ndarray, boxes: np.ndarray, filled: np.ndarray) -> Non
 
 
 @bare_kernel
-def _search_alone(
-    machine: Machine, moves: Moves, slots: np.ndarray, store: np.ndarray, marks: np.ndarray, stop: int, widest: int
-) -> int:
+def _search_alone(machine: Machine, moves: Moves, table: tuple, marks: np.ndarray, stop: int, widest: int) -> int:
     """Expands states until none is left, `stop` are done or `widest` wait. `marks` is (expanded, found)."""
+    slots, store, recent = table
     while marks[0] < min(marks[1], stop) and marks[1] - marks[0] < widest:
         last = min(marks[0] + LANES, marks[1])
         end = expand(machine, store, marks[0], last, moves, 0)
@@ -55,15 +105,17 @@ def _search_alone(
             return end
         if marks[1] + end > len(store):
             return _NO_ROOM
-        marks[0], marks[1] = last, insert(slots, store, marks[1], moves.state[:end], moves.row[:0])
+        new = moves.state[: _unmet(moves.state[:end], recent)]
+        marks[0], marks[1] = last, insert(slots, store, marks[1], new, moves.row[:0])
     return 0
 
 
 @bare_kernel
 def _search_together(
-    machine: Machine, moves: Moves, store: np.ndarray, marks: np.ndarray, boxes: np.ndarray, filled: np.ndarray
+    machine: Machine, moves: Moves, table: tuple, marks: np.ndarray, boxes: np.ndarray, filled: np.ndarray
 ) -> int:
     """Expands states into the owners' boxes until none is left or a box may overflow."""
+    store, recent = table
     while marks[0] < marks[1]:
         last = min(marks[0] + LANES, marks[1])
         end = expand(machine, store, marks[0], last, moves, 0)
@@ -72,7 +124,7 @@ def _search_together(
         for count in filled:
             if count + end > boxes.shape[1]:
                 return 0
-        _to_owners(moves.state[:end], boxes, filled)
+        _to_owners(moves.state[: _unmet(moves.state[:end], recent)], boxes, filled)
         marks[0] = last
     return 0
 
@@ -84,42 +136,63 @@ class _Search:
         self.model, self.team, self.most_states = model, team, most_states
         initial = [variable.initial for variable in model.variables]
         self.expander = Expander(model, layout_for(model.variables, initial, initial))
-        self.table = KeyTable(self.expander.layout.words, numbered=False)
-        self.expanded = 0
+        self._clear()
         # Successors that did not fit a layout. They may not be stored yet when the next one is chosen.
         self.misfits: list[np.ndarray] = []
         self.shared = False
         self.memory = memory_limit(team.ranks_on_this_node())
-        if team.rank == 0:
-            self.table.add(pack(self.expander.layout, np.array([initial])))
+        self._initial = initial
 
-    def run(self) -> None:
-        team = self.team
-        while True:
+    def _clear(self) -> None:
+        words = self.expander.layout.words
+        self.table, self.expanded = KeyTable(words, numbered=False), 0
+        # No state has its top bit set.
+        self.recent = np.full((1 << _RECENT_BITS, words), 1 << 63, np.uint64)
+
+    def begin(self, saved: Found | None) -> None:
+        """Starts from the initial state, or from what an earlier search has saved."""
+        if saved is None:
+            if self.team.rank == 0:
+                self.table.add(pack(self.expander.layout, np.array([self._initial])))
+            return
+        expanded, waiting = self.team.sum(np.array([len(saved.expanded), len(saved.waiting)])).tolist()
+        self.team.require_memory(2 * (saved.expanded.nbytes + saved.waiting.nbytes), "the saved search")
+        self.shared = self._worth_sharing(expanded, expanded + waiting)
+        self.expander.use(saved.layout)
+        self._refill(saved.expanded, saved.waiting)
+
+    def _worth_sharing(self, expanded: int, found: int) -> bool:
+        return self.team.size > 1 and (found - expanded >= _NARROW_FRONTIER or found > _MOST_STATES_ALONE)
+
+    def _found(self) -> Found:
+        return Found(self.expander.layout, self.table.keys[: self.expanded], self.table.keys[self.expanded :])
+
+    def run(self, saved: SavedSearch) -> None:
+        team, finished = self.team, False
+        while not finished:
             with team.together():
                 misfit, outgoing = self._expand_shared() if self.shared else (self._expand_alone(), [])
-            arrived = team.alltoall(outgoing) if self.shared else []
-            for states in arrived:
+            for states in team.alltoall(outgoing) if self.shared else []:
                 self.table.add(states)
-            reports = team.allgather(([self.expanded, self.table.count, self.table.count > self._capacity()], misfit))
-            expanded, found, crowded = map(sum, zip(*(counts for counts, _ in reports), strict=True))
-            misfits = [misfit for _, misfit in reports if misfit is not None]
+            counts = [self.expanded, self.table.count, self.table.count > self._capacity(), misfit is not None]
+            expanded, found, crowded, unfit = team.sum(np.array(counts)).tolist()
             progress.report(found)
             if crowded or (self.most_states is not None and found > self.most_states):
                 self._refuse(found, bool(crowded))
-            if expanded == found:
-                return
-            share = team.size > 1 and (found - expanded >= _NARROW_FRONTIER or found > _MOST_STATES_ALONE)
-            if misfits or (share and not self.shared):
+            finished, share = expanded == found, self._worth_sharing(expanded, found)
+            if not finished and (unfit or (share and not self.shared)):
                 self.shared |= share
-                self._rebuild(misfits)
+                self._rebuild([state for state in team.allgather(misfit) if state is not None] if unfit else [])
+            saved.offer(self._found, finished)
 
     def _expand_alone(self) -> np.ndarray | None:
         table, expander = self.table, self.expander
         marks = np.array([self.expanded, table.count])
         widest = _NARROW_FRONTIER if self.team.size > 1 else MOST_LOCAL_COLUMNS
         stop = self.expanded + _STATES_A_ROUND
-        status = _search_alone(expander.machine, expander.moves, table.slots, table.store, marks, stop, widest)
+        status = _search_alone(
+            expander.machine, expander.moves, (table.slots, table.store, self.recent), marks, stop, widest
+        )
         self.expanded, table.count = map(int, marks)
         if status == _NO_ROOM:
             table.reserve(len(expander.moves.row))
@@ -130,7 +203,7 @@ class _Search:
         marks = np.array([self.expanded, min(table.count, self.expanded + _STATES_A_ROUND)])
         capacity = len(expander.moves.row) + 4 * _STATES_A_ROUND // ranks
         boxes, filled = np.empty((ranks, capacity, expander.layout.words), np.uint64), np.zeros(ranks, np.int64)
-        status = _search_together(expander.machine, expander.moves, table.store, marks, boxes, filled)
+        status = _search_together(expander.machine, expander.moves, (table.store, self.recent), marks, boxes, filled)
         self.expanded = int(marks[0])
         return self._handle(status), [box[:count] for box, count in zip(boxes, filled, strict=True)]
 
@@ -146,15 +219,18 @@ class _Search:
 
     def _rebuild(self, misfits: list[np.ndarray]) -> None:
         """Widens the fields to hold `misfits`, and sends every state to its owner."""
-        states, old, team = self.table.keys, self.expander.layout, self.team
+        states, old = self.table.keys, self.expander.layout
         if misfits:
             least, greatest = self._extremes(states)
             self.misfits += misfits
             least, greatest = np.min([least, *self.misfits], axis=0), np.max([greatest, *self.misfits], axis=0)
             self.expander.use(layout_for(self.model.variables, least, greatest))
             states = repack(states, old, self.expander.layout)
-        self.table = KeyTable(states.shape[1], numbered=False)
-        done, waiting = states[: self.expanded], states[self.expanded :]
+        self._refill(states[: self.expanded], states[self.expanded :])
+
+    def _refill(self, done: np.ndarray, waiting: np.ndarray) -> None:
+        team = self.team
+        self._clear()
         for part in (done, waiting):
             self.expanded = self.table.count
             batch = max(LANES, (1 << 20) // team.size)
@@ -162,11 +238,12 @@ class _Search:
                 self._enter(part[start : start + batch])
 
     def _enter(self, states: np.ndarray) -> None:
-        arrived = [states]
         if self.shared:
             boxes, filled = np.empty((self.team.size, *states.shape), np.uint64), np.zeros(self.team.size, np.int64)
             _to_owners(states, boxes, filled)
             arrived = self.team.alltoall([box[:count] for box, count in zip(boxes, filled, strict=True)])
+        else:
+            arrived = list(self.team.exchange({0: states} if len(states) else {}).values())
         for part in arrived:
             self.table.add(part)
 
@@ -193,9 +270,13 @@ class _Search:
         raise self.team.failing(InputError(f"{name}: {cause}{advice}, or raise {option('max_states')}"))
 
 
-def explore(model: Model, team: Team, most_states: int | None = None) -> tuple[Expander, np.ndarray]:
+def explore(
+    model: Model, team: Team, most_states: int | None = None, saved: SavedSearch | None = None
+) -> tuple[Expander, np.ndarray]:
     """Finds the reachable states, vanishing ones too. Returns their expander, and this rank's share in no order."""
-    search = _Search(model, team, most_states)
+    search, saved = _Search(model, team, most_states), saved or SavedSearch()
     with progress.step("explore", "states"):
-        search.run()
+        search.begin(saved.restore())
+        with saved.offering():
+            search.run(saved)
     return search.expander, search.table.keys

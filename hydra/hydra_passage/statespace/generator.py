@@ -19,13 +19,15 @@ from hydra_passage.sparse.keytable import KeyTable
 from hydra_passage.sparse.rows import Rows, check_local_size
 from hydra_passage.statespace.chain import Chain
 from hydra_passage.statespace.expander import Expander
-from hydra_passage.statespace.exploration import explore
+from hydra_passage.statespace.exploration import SavedSearch, explore
 from hydra_passage.statespace.ordering import global_indices, locate, rising_indices, sort_across
 from hydra_passage.statespace.packing import layout_for, pack
 from hydra_passage.statespace.successors import Moves
 from hydra_passage.statespace.vanishing import Resolver
 
 _BATCH = 1 << 13
+# A state's own vectors cost about as much time and memory as this many of its moves.
+_MOVES_A_STATE = 3
 
 
 def markov_chain(found: Tangible, team: Team) -> Chain:
@@ -50,13 +52,18 @@ class Tangible(NamedTuple):
         return Chain(model, layout, self.states, rates, rows[here], self.start.rate[here], self.vanishing)
 
 
-def tangible_states(model: Model, team: Team, most_states: int | None) -> Tangible:
-    expander, states = explore(model, team, most_states)
+def tangible_states(model: Model, team: Team, most_states: int | None, saved: SavedSearch | None = None) -> Tangible:
+    expander, states = explore(model, team, most_states, saved)
     resolve = Resolver(expander)
     with team.together():
         start = resolve.start()
         states, vanishing = resolve.split(states)
-    return Tangible(sort_across(team, states), expander, resolve, start, vanishing)
+
+    def work(sample: np.ndarray) -> np.ndarray:
+        return _MOVES_A_STATE + np.bincount(expander(sample).row, minlength=len(sample))
+
+    team.require_memory(states.nbytes, "sorting the states")
+    return Tangible(sort_across(team, states, work), expander, resolve, start, vanishing)
 
 
 def listed_chain(model: Model, listing: Listing, rates: Rows) -> Chain:
@@ -113,14 +120,27 @@ def _renumber_ghosts(columns: np.ndarray, count: int, new: np.ndarray) -> None:
             columns[k] = count + new[columns[k] - count]
 
 
+def forecast(states: np.ndarray, expander: Expander, resolve: Resolver) -> tuple[int, int]:
+    """From a sample of the states: about how many moves they have, and the fewest entries that those should make."""
+    n = len(states)
+    sample = states[np.random.default_rng(0).integers(n or 1, size=min(n, _BATCH // 8))]
+    moves = resolve(expander(sample))
+    onward = (moves.state != sample[moves.row]).any(axis=1)
+    pairs = KeyTable(states.shape[1] + 1)
+    pairs.add(np.column_stack([moves.row.astype(np.uint64), moves.state])[onward])
+    return n * len(moves.row) // max(len(sample), 1), int(0.9 * n * pairs.count / max(len(sample), 1))
+
+
 def _rates(team: Team, states: np.ndarray, expander: Expander, resolve: Resolver) -> Rows:
     n = len(states)
     book, elsewhere = Codebook(), KeyTable(states.shape[1])
     indptr, near = np.zeros(n + 1, np.int64), np.zeros(len(expander.machine.program.code) + 1, np.int64)
     with team.together():
-        # Room that is never written costs nothing, so a generous guess from a sample mostly saves growing the arrays.
-        sample = states[np.random.default_rng(0).integers(n or 1, size=min(n, _BATCH // 8))]
-        room = int(1.15 * n * len(resolve(expander(sample)).row) / max(len(sample), 1))
+        expected, fewest = forecast(states, expander, resolve)
+    team.require_memory(indptr.nbytes + 6 * fewest, "the rates between the states")
+    with team.together():
+        # Room that is never written costs nothing, so a generous guess mostly saves growing the arrays.
+        room = int(1.15 * expected)
         columns, codes = np.empty(room, np.int32), np.empty(room, np.uint16)
         for first in range(0, n, _BATCH):
             last, begin = min(first + _BATCH, n), indptr[first]

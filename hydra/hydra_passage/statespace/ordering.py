@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from numba import int64, uint64
 
 from hydra_passage.core.jit import bare_kernel, inline_kernel
 from hydra_passage.core.parallel import Team
+from hydra_passage.sparse.halo import pieces
 
 _SAMPLES_A_RANK = 256
 _DIGIT_BITS = 10
@@ -46,15 +49,35 @@ def _sorted(states: np.ndarray) -> np.ndarray:
     return states
 
 
-def sort_across(team: Team, states: np.ndarray) -> np.ndarray:
-    """This rank's block of all states in rising order, by sample sort. Overwrites `states`."""
+def _order(states: np.ndarray) -> np.ndarray:
+    return np.argsort(states[:, 0]) if states.shape[1] == 1 else np.lexsort(states.T[::-1])
+
+
+def sort_across(team: Team, states: np.ndarray, work: Callable[[np.ndarray], np.ndarray] | None = None) -> np.ndarray:
+    """This rank's block of all states in rising order, by sample sort. Overwrites `states`.
+
+    The blocks have about equal shares of the `work`, which gives a positive weight to each state of a sample.
+    """
     states = _sorted(states)
     if team.size == 1:
         return states
     stride = max(1, team.sum(len(states)) // (_SAMPLES_A_RANK * team.size))
-    sample = _sorted(np.concatenate(team.allgather(states[stride // 2 :: stride].copy())))
-    splitters = sample[np.arange(1, team.size) * len(sample) // team.size]
-    return _sorted(np.concatenate(team.alltoall(np.split(states, positions(states, splitters)))))
+    # The ranks' states are spread alike, so their samples start at different places lest they bunch together.
+    sample = states[stride * (2 * team.rank + 1) // (2 * team.size) :: stride].copy()
+    samples = team.gather((sample, work(sample) if work else np.ones(len(sample))))
+    splitters = team.broadcast(_splitters(samples) if samples else states[:0])
+    parts = pieces(states, np.concatenate([[0], positions(states, splitters), [len(states)]]))
+    states = np.concatenate([states[:0], *team.exchange(parts).values()])
+    del parts
+    return _sorted(states)
+
+
+def _splitters(samples: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The first state of each block after the first, from every rank's sample and its weights."""
+    states, weights = map(np.concatenate, zip(*samples, strict=True))
+    order = _order(states)
+    ends = np.cumsum(weights[order])
+    return states[order[np.searchsorted(ends, np.arange(1, len(samples)) * ends[-1] / len(samples), "right")]]
 
 
 @inline_kernel
@@ -133,14 +156,18 @@ def global_indices(team: Team, states: np.ndarray, wanted: np.ndarray) -> np.nda
 
 def rising_indices(team: Team, states: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The global indices of the wanted states in rising order, and the place of each wanted state among them."""
-    order = np.argsort(wanted[:, 0]) if wanted.shape[1] == 1 else np.lexsort(wanted.T[::-1])
+    order = _order(wanted)
     place = np.empty(len(order), np.int32)
     place[order] = np.arange(len(order), dtype=np.int32)
     wanted = wanted[order]
     del order
-    firsts = team.allgather(states[:1].copy())
-    cuts = np.array([positions(wanted, first)[0] if len(first) else len(wanted) for first in firsts])
-    cuts = np.minimum.accumulate(cuts[::-1])[::-1]
-    rows = team.alltoall([positions(states, asked) for asked in team.alltoall(np.split(wanted, cuts[1:]))])
-    del wanted
-    return np.concatenate([first + part for first, part in zip(team.offsets(len(states)), rows, strict=False)]), place
+    offsets, firsts = team.offsets(len(states)), np.concatenate(team.allgather(states[:1].copy()))
+    # A rank with no states has no first one, and is asked nothing.
+    cuts = np.append(positions(wanted, firsts), len(wanted))[np.append(0, np.cumsum(np.diff(offsets) > 0))]
+    cuts[: np.searchsorted(offsets, 0, "right")] = 0
+    asking = pieces(wanted, cuts)
+    owners = list(asking)
+    answers = {rank: positions(states, asked) for rank, asked in team.exchange(asking).items()}
+    del wanted, asking
+    found = [offsets[rank] + rows for rank, rows in team.exchange(answers, owners).items()]
+    return np.concatenate([offsets[:0], *found]), place

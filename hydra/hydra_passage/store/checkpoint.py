@@ -14,6 +14,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TypeVar
 
+import numpy as np
+
 from hydra_passage.core.atomic import replacing, writing
 from hydra_passage.core.errors import InputError, Place, RunError, Stopped
 from hydra_passage.core.parallel import Team
@@ -108,7 +110,18 @@ class Checkpoint(Snapshots):
                 file.require(file.length("vector") == offsets[-1], "the vector does not fit this chain")
                 return Snapshot(file.rows("vector", first, last, "f8"), file.whole("common", "f8 i8"))
 
+        return self.latest(name, read)
+
+    def latest(self, name: str, read: Callable[[Path], T]) -> T | None:
+        """What `read` makes of the last file that was offered under this name, or else of the one before it."""
         return self.recover(name, read) or self.recover(f"{name}.previous", read)
+
+    def discard(self, name: str) -> None:
+        """Removes the files that were offered under this name."""
+        with self.team.together(), writing(self.folder):
+            if self.team.rank == 0:
+                for stem in (f"{name}.previous", name):
+                    (self.folder / f"{stem}.h5").unlink(missing_ok=True)
 
     @contextmanager
     def offering(self) -> Iterator[None]:
@@ -128,16 +141,25 @@ class Checkpoint(Snapshots):
         self._stop_if(self.team.any(self.signalled))
 
     def offer(self, name: str, snapshot: Callable[[], Snapshot], final: bool = False) -> None:
+        def datasets() -> dict[str, np.ndarray]:
+            vector, common = snapshot()
+            return {"vector": vector, "common": from_first_rank(self.team, common)}
+
+        self.offer_file(name, SNAPSHOT, datasets, final)
+
+    def offer_file(
+        self, name: str, kind: Format, datasets: Callable[[], Mapping[str, np.ndarray]], final: bool
+    ) -> None:
+        """`offer`, for a file of any kind."""
         if self._closed:
             return
         due, stop = self.team.max([time.monotonic() - self._last_save >= self._every, self.signalled])
         if due or stop or final:
-            vector, common = snapshot()
-            path = self.folder / f"{name}.h5"
+            content, path = datasets(), self.folder / f"{name}.h5"
             with self.team.together(), writing(path), suppress(FileNotFoundError):
                 if self.team.rank == 0:
                     path.replace(self.folder / f"{name}.previous.h5")
-            write(self.team, path, SNAPSHOT, {"vector": vector, "common": from_first_rank(self.team, common)})
+            write(self.team, path, kind, content)
             self._last_save = time.monotonic()
         self._stop_if(stop)
 

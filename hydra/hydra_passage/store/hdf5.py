@@ -145,7 +145,8 @@ def write(
         name: data if isinstance(data, Column) else Column(len(data), data.__getitem__)
         for name, data in datasets.items()
     }
-    counts = np.array(team.allgather([column.count for column in columns.values()]))
+    counts = np.array([column.count for column in columns.values()], np.int64)
+    totals, firsts = team.sum(counts).tolist(), team.before(counts).tolist()
     with replacing(team, path) as temporary:
         for turn in range(team.size):
             with team.together(), writing(path):
@@ -155,9 +156,9 @@ def write(
                     _copy_to_add_to(path, temporary)
                 with _opened_for_writing(temporary) as (file, guarded):
                     file.attrs["format"], file.attrs["version"] = np.bytes_(kind.name), kind.version
-                    for (name, column), rows in zip(columns.items(), counts.T, strict=True):
-                        dataset = _created(file, name, column, int(rows.sum())) if turn == 0 else file[name]
-                        _fill(dataset, column, int(rows[:turn].sum()), guarded)
+                    for (name, column), rows, first in zip(columns.items(), totals, firsts, strict=True):
+                        dataset = _created(file, name, column, rows) if turn == 0 else file[name]
+                        _fill(dataset, column, first, guarded)
 
 
 def _created(file: h5py.File, name: str, column: Column, rows: int) -> h5py.Dataset:
@@ -200,7 +201,7 @@ class Reader:
         place = Place(str(self.path))
         try:
             raw = handles.enter_context(open(self.path, "rb", buffering=0))  # noqa: SIM115
-            self._held = _held_by_a_writer(raw)
+            self._held, self._bytes = _held_by_a_writer(raw), os.fstat(raw.fileno()).st_size
             is_hdf5 = os.pread(raw.fileno(), len(_SIGNATURE), 0) == _SIGNATURE or h5py.is_hdf5(self.path)
         except OSError as error:
             raise InputError(f"cannot read the file: {error.strerror or error}", place) from None
@@ -261,6 +262,10 @@ class Reader:
         """This rank's rows of a dataset whose type is among `dtypes`. The ranks' ranges must cover it once."""
         with self.team.together(), self._reading():
             dataset = self._file[name]
+            # A damaged length must not pass for a want of memory, so no more is asked for than the file holds.
+            size = min(dataset.nbytes * (last - first) // max(len(dataset), 1), self._bytes)
+        self.team.require_memory(size, f"{name} of {self.path}")
+        with self.team.together(), self._reading():
             rows, expected = dataset[first:last], int(dataset.attrs["checksum"])
         self.require(rows.dtype.str[1:] in dtypes.split() and len(rows) == last - first, f"{name} has the wrong shape")
         self.require(self.team.sum(_checksum(rows, first)) % 2**64 == expected, f"{name} fails its checksum")

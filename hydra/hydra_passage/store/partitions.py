@@ -37,7 +37,10 @@ def read_partition(
 
 
 def matrix_views(team: Team, path: Path, parts: int | None) -> tuple[str, list[tuple[str, np.ndarray, np.ndarray]]]:
-    """A title, and the non-zeros of P' as stored and in `parts` parts. The default is the partition with most."""
+    """A title, and the non-zeros of P' as stored and in `parts` parts. The default is the partition with most.
+
+    Only rank 0 gets the counts.
+    """
     with Reader(team, path, CHAIN_FILE) as file:
         cause = ""
         if not file.has("passage/about"):
