@@ -1,5 +1,6 @@
 """Signals and kills, at any moment, lose no finished work and change no digit."""
 
+import math
 import os
 import random
 import signal
@@ -53,6 +54,17 @@ def test_a_signal_exits_75_and_the_command_resumes_on_other_ranks(uninterrupted,
     result = hydra_json(*WORK, "--checkpoint", "c", ranks=3 - ranks)
     assert result["resumed_from"] > 0 or stage != "hops.h5"
     assert_same(result, uninterrupted)
+
+
+def test_a_signal_during_the_search_saves_it():
+    words = "generate", TREE, "-c", "N=18", "--source", "init", "-o", "tree.h5", "--checkpoint", "c"
+    with started(*words, "--checkpoint-every", 0, ranks=2) as process:
+        wait_for(process, Path("c/search.previous.h5").exists)
+        process.send_signal(signal.SIGTERM)
+        assert_stops(process)
+    assert Path("c/search.h5").exists() and not Path("c/chain.h5").exists()
+    # The tagged customer has a place among 18 at one of 6 nodes, and there are two colours.
+    assert hydra_json(*words)["states"] == 2 * 18 * math.comb(23, 5)
 
 
 def test_a_signal_during_the_imports_exits_75():

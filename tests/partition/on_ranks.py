@@ -3,6 +3,7 @@
 import json
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -33,6 +34,15 @@ for case, (matrix, parts) in enumerate(awkward()):
 pattern = block(tree(6), np.linspace(0, 5544, team.size + 1), team.rank)
 with pytest.raises(PartitionError, match="on rank 1"):
     figures(pattern, np.full(pattern.rows, 4 if team.rank == 1 else 0), 4, team)
+
+# A caller's own team has only the methods of the public protocol.
+plain = SimpleNamespace(
+    **{name: getattr(team, name) for name in ("rank", "size", "allgather", "gather", "broadcast", "alltoall", "sum")}
+)
+for method in ("metis", "random"):
+    own = partition(pattern, 4, method, plain)
+    assert np.array_equal(own, partition(pattern, 4, method, team))
+    assert figures(pattern, own, 4, plain).as_dict() == figures(pattern, own, 4, team).as_dict()
 
 volumes = {}
 for method in ("metis", "hypergraph"):

@@ -4,7 +4,7 @@ from chains import random_rates, spread_over
 from hydra_passage.sparse.codebook import Codebook
 from hydra_passage.sparse.graph import closed_classes, reached
 from hydra_passage.sparse.keytable import KeyTable
-from hydra_passage.sparse.relocation import Relocation
+from hydra_passage.sparse.relocation import Relocation, worth_moving
 from hydra_passage.sparse.transpose import transposed
 from scipy.sparse import csgraph
 
@@ -60,6 +60,17 @@ def test_relocation_permutes_rows_columns_and_vectors_alike(team, n):
     np.testing.assert_array_equal(relocation.matrix(rows).whole().toarray(), dense[order][:, order])
     np.testing.assert_array_equal(rows.whole_vector(relocation.forward(labels)), order)
     np.testing.assert_array_equal(relocation.back(relocation.forward(labels)), labels)
+
+
+def test_rows_are_worth_moving_only_to_a_better_partition(team):
+    line, block = np.eye(60, k=1) + np.eye(60, k=-1), np.arange(60) * team.size // 60
+    order = np.random.default_rng(0).permutation(60)
+    rows, shuffled = spread_over(team, line), spread_over(team, line[order][:, order])
+    assert worth_moving(shuffled, shuffled.own_part(block[order])) == (team.size > 1)
+    assert not worth_moving(rows, np.full(rows.count, (team.rank + 1) % team.size))
+    staying, labels = Relocation(team, np.full(rows.count, team.rank)), rows.own_part(order)
+    assert staying.matrix(rows) is rows
+    np.testing.assert_array_equal(staying.back(staying.forward(labels)), labels)
 
 
 @pytest.mark.parametrize("seed", range(12))

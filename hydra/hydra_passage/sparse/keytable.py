@@ -10,6 +10,8 @@ from numba.core import cgutils
 from hydra_passage.core.jit import Numba, bare_kernel, inline_kernel, intrinsic
 
 _GREATEST_LOAD = 0.75
+# Slots of one word are cheap enough to leave half empty, which saves a third of the time of a probe.
+_GREATEST_LOAD_OF_WORDS = 0.5
 _LOOK_AHEAD = 32
 _MARK = 1 << 63
 
@@ -111,10 +113,11 @@ class KeyTable:
         """Makes room for `more` new keys."""
         if self.count + more <= len(self.store):
             return
-        size = 1 << int((self.count + more) / _GREATEST_LOAD).bit_length()
-        keys, words = self.keys, self.store.shape[1]
-        self.slots = np.zeros((size, self.slots.shape[1]), np.uint64)
-        self.store = np.empty((int(size * _GREATEST_LOAD), words), np.uint64)
+        keys, words, width = self.keys, self.store.shape[1], self.slots.shape[1]
+        load = _GREATEST_LOAD_OF_WORDS if width == 1 else _GREATEST_LOAD
+        size = 1 << int((self.count + more) / load).bit_length()
+        self.slots = np.zeros((size, width), np.uint64)
+        self.store = np.empty((int(size * load), words), np.uint64)
         insert(self.slots, self.store, 0, keys, _NO_NUMBERS)
 
     def add(self, batch: np.ndarray, numbers: np.ndarray = _NO_NUMBERS) -> None:

@@ -12,8 +12,9 @@ from hydra_passage.sparse.halo import pieces
 from hydra_passage.sparse.rows import Rows, from_global
 
 # In units of a local entry: one in another rank's column is packed, sent, and multiplied apart.
-_COST_OF_A_REMOTE_ENTRY = 3
-_LEAST_GAIN = 0.05
+_COST_OF_A_REMOTE_ENTRY = 2
+# Moving the rows takes as long as about fifty products.
+_LEAST_GAIN = 0.1
 
 
 @bare_kernel
@@ -44,7 +45,7 @@ def _add_work(indptr: np.ndarray, columns: np.ndarray, owner: np.ndarray, work: 
 
 
 def worth_moving(matrix: Rows, owner: np.ndarray) -> bool:
-    """Whether the busiest rank's share of a product falls enough to repay moving the rows, which takes dozens."""
+    """Whether the busiest rank's share of a product falls enough to repay moving the rows."""
     team = matrix.team
     work = np.zeros(1 + team.size, np.int64)
     _add_work(matrix.indptr, matrix.columns, matrix.halo.extend(owner), work)

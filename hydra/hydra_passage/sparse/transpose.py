@@ -23,11 +23,9 @@ class Parcel(NamedTuple):
 
 
 @bare_kernel
-def _count(
-    indptr: np.ndarray, columns: np.ndarray, new_column: np.ndarray, new_row: np.ndarray, counts: np.ndarray
-) -> None:
-    for row in range(len(new_column)):
-        if new_column[row] >= 0:
+def _count(indptr: np.ndarray, columns: np.ndarray, leave: np.ndarray, new_row: np.ndarray, counts: np.ndarray) -> None:
+    for row in range(len(leave)):
+        if leave[row]:
             for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
                 to = new_row[uint32(columns[k])]
                 if to >= 0:
@@ -36,18 +34,21 @@ def _count(
 
 @bare_kernel
 def _scatter(
-    matrix: tuple[np.ndarray, ...], new_column: np.ndarray, new_row: np.ndarray, out: tuple[np.ndarray, ...]
+    matrix: tuple[np.ndarray, ...], masks: tuple[np.ndarray, ...], new_row: np.ndarray, out: tuple[np.ndarray, ...]
 ) -> None:
     indptr, columns, codes = matrix
+    keep, leave = masks
     cursor, out_columns, out_codes = out
-    for row in range(len(new_column)):
-        if new_column[row] >= 0:
+    new_column = 0
+    for row in range(len(keep)):
+        if leave[row]:
             for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
                 to = new_row[uint32(columns[k])]
                 if to >= 0:
                     at = uint64(cursor[uint32(to)])
                     cursor[uint32(to)] += 1
-                    out_columns[at], out_codes[at] = new_column[row], codes[k]
+                    out_columns[at], out_codes[at] = new_column, codes[k]
+        new_column += keep[row]
 
 
 @bare_kernel
@@ -66,7 +67,7 @@ def _append(
 
 
 def _local_transpose(
-    matrix: Rows, new_column: np.ndarray, new_row: np.ndarray, count: int
+    matrix: Rows, keep: np.ndarray, leave: np.ndarray, enter: np.ndarray, count: int
 ) -> tuple[tuple[np.ndarray, ...], dict[int, tuple[np.ndarray, np.ndarray]], dict[int, slice]]:
     """Transposes this rank's entries: first the `count` rows that stay here, and behind them a row for each ghost.
 
@@ -74,7 +75,7 @@ def _local_transpose(
     they have room; and the entries that belong to each neighbour.
     """
     team, halo, n = matrix.team, matrix.halo, matrix.count
-    new_row = halo.extend(new_row)
+    new_row = halo.extend(np.where(enter, np.cumsum(keep, dtype=np.int32) - 1, -1))
     wanted = new_row[n:] >= 0
     theirs = new_row[n:][wanted]
     new_row[n:][wanted] = np.arange(count, count + len(theirs), dtype=np.int32)
@@ -82,7 +83,7 @@ def _local_transpose(
     spans = dict(zip(halo.owners, pairwise(np.cumsum([0, *sizes])), strict=True))
     # Counting two places up and filling one place up leaves the row pointers in indptr[:-1], with no other array.
     indptr = np.zeros(count + len(theirs) + 2, np.int64)
-    _count(matrix.indptr, matrix.columns, new_column, new_row, indptr[2:])
+    _count(matrix.indptr, matrix.columns, leave, new_row, indptr[2:])
     going = {r: (theirs[a:b], indptr[count + 2 :][a:b].astype(np.int32)) for r, (a, b) in spans.items()}
     coming = team.exchange(going, halo.readers)
     del going, theirs, wanted
@@ -92,7 +93,7 @@ def _local_transpose(
     entries = {rank: slice(indptr[count + 1 + a], indptr[count + 1 + b]) for rank, (a, b) in spans.items()}
     team.require_memory(indptr[-1] * (4 + matrix.codes.itemsize), "the transposed matrix")
     out = indptr[1:], np.empty(indptr[-1], np.int32), np.empty(indptr[-1], matrix.codes.dtype)
-    _scatter((matrix.indptr, matrix.columns, matrix.codes), new_column, new_row, out)
+    _scatter((matrix.indptr, matrix.columns, matrix.codes), (keep, leave), new_row, out)
     return (indptr, *out[1:]), coming, entries
 
 
@@ -108,15 +109,11 @@ def transposed(
 
     Entry (i, j) of `matrix` survives if leave[i] and enter[j]. Each mask defaults to all states.
     """
-    team, n = matrix.team, matrix.count
-    number = np.arange(n, dtype=np.int32) if keep is None else np.where(keep, np.cumsum(keep, dtype=np.int32) - 1, -1)
-    count = n if keep is None else int(np.count_nonzero(keep))
+    team, keep = matrix.team, np.ones(matrix.count, bool) if keep is None else np.ascontiguousarray(keep)
+    leave, enter = (keep if mask is None else keep & mask for mask in (leave, enter))
+    count = int(np.count_nonzero(keep))
     offsets = team.offsets(count)
-    new_column = number if leave is None else np.where(leave, number, -1)
-    new_row = number if enter is None else np.where(enter, number, -1)
-    del number
-    (indptr, columns, codes), coming, entries = _local_transpose(matrix, new_column, new_row, count)
-    del new_column, new_row
+    (indptr, columns, codes), coming, entries = _local_transpose(matrix, keep, leave, enter, count)
     _shorten(indptr, count + 1)
 
     def parcel(part: slice) -> Parcel:

@@ -65,9 +65,9 @@ def absorbing(
     onward = ~targets & ~excluded
     begun = (start > 0) & ~excluded
     live = reached(rates, begun, onward | begun) & (onward | begun)
+    inflow = transposed(rates, live, enter=onward)
     arrive = rates.times(targets)[live]
     exit_rates = rates.sums()[live] if prune else rates.sums() * (onward | begun)
-    inflow = transposed(rates, live, enter=onward)
     hopeful = reached(inflow, arrive > 0)
     if team.any(not hopeful.all()):
         live[live] = hopeful

@@ -26,8 +26,6 @@ from hydra_passage.statespace.successors import Moves
 from hydra_passage.statespace.vanishing import Resolver
 
 _BATCH = 1 << 13
-# A state's own vectors cost about as much time and memory as this many of its moves.
-_MOVES_A_STATE = 3
 
 
 def markov_chain(found: Tangible, team: Team) -> Chain:
@@ -58,12 +56,8 @@ def tangible_states(model: Model, team: Team, most_states: int | None, saved: Sa
     with team.together():
         start = resolve.start()
         states, vanishing = resolve.split(states)
-
-    def work(sample: np.ndarray) -> np.ndarray:
-        return _MOVES_A_STATE + np.bincount(expander(sample).row, minlength=len(sample))
-
     team.require_memory(states.nbytes, "sorting the states")
-    return Tangible(sort_across(team, states, work), expander, resolve, start, vanishing)
+    return Tangible(sort_across(team, states, expander), expander, resolve, start, vanishing)
 
 
 def listed_chain(model: Model, listing: Listing, rates: Rows) -> Chain:

@@ -132,6 +132,11 @@ class _Builder:
         indptr = np.zeros(n + 1, np.int64)
         parts = [(np.empty(0, np.int32), np.empty(0, np.uint16), np.empty(0, np.int32))]
         with team.together():
+            sample = states[:: n // 1024 + 1]
+            expected = n * len(self._jumps(sample)[1]) // max(len(sample), 1) if n > _BATCH else 0
+        # A jump takes ten bytes, and is held twice while the parts are joined.
+        team.require_memory(indptr.nbytes + 18 * expected, "the jumps between the states")
+        with team.together():
             for first in range(0, n, _BATCH):
                 block = states[first : first + _BATCH]
                 moves, law = self._jumps(block)

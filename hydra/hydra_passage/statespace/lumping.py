@@ -85,6 +85,9 @@ class Lumping:
 def lump(rates: Rows, respected: Iterable[np.ndarray]) -> Lumping:
     """The coarsest ordinary lumping in which each of the distributed vectors is constant on every block."""
     team = rates.team
+    entries = rates.entries() if team.size > 1 else 0
+    # Rank 0 holds a class and a block for each state, and a value and a column for each entry that it gathers.
+    team.require_memory((16 * rates.size + 12 * entries) * (team.rank == 0), "lumping, which one rank does")
     with progress.step("lump", "states"):
         classes = np.zeros(rates.size * (team.rank == 0), np.int64)
         for vector in respected:

@@ -10,8 +10,11 @@ from numba import int64, uint64
 from hydra_passage.core.jit import bare_kernel, inline_kernel
 from hydra_passage.core.parallel import Team
 from hydra_passage.sparse.halo import pieces
+from hydra_passage.statespace.successors import Moves, empty_moves
 
-_SAMPLES_A_RANK = 256
+_SAMPLES_A_RANK = 1024
+# A state's own vectors cost about as much time and memory as this many of its moves.
+_MOVES_A_STATE = 3
 _DIGIT_BITS = 10
 _LEAST_FOR_RADIX = 100_000
 
@@ -53,10 +56,11 @@ def _order(states: np.ndarray) -> np.ndarray:
     return np.argsort(states[:, 0]) if states.shape[1] == 1 else np.lexsort(states.T[::-1])
 
 
-def sort_across(team: Team, states: np.ndarray, work: Callable[[np.ndarray], np.ndarray] | None = None) -> np.ndarray:
+def sort_across(team: Team, states: np.ndarray, expand: Callable[[np.ndarray], Moves] | None = None) -> np.ndarray:
     """This rank's block of all states in rising order, by sample sort. Overwrites `states`.
 
-    The blocks have about equal shares of the `work`, which gives a positive weight to each state of a sample.
+    The blocks have about equal shares of the states and of the moves that `expand` gives them. A move that leaves
+    its block counts twice, for the ghost that it needs.
     """
     states = _sorted(states)
     if team.size == 1:
@@ -64,20 +68,25 @@ def sort_across(team: Team, states: np.ndarray, work: Callable[[np.ndarray], np.
     stride = max(1, team.sum(len(states)) // (_SAMPLES_A_RANK * team.size))
     # The ranks' states are spread alike, so their samples start at different places lest they bunch together.
     sample = states[stride * (2 * team.rank + 1) // (2 * team.size) :: stride].copy()
-    samples = team.gather((sample, work(sample) if work else np.ones(len(sample))))
-    splitters = team.broadcast(_splitters(samples) if samples else states[:0])
+    moves = expand(sample) if expand else empty_moves(0, states.shape[1])
+    weights = _MOVES_A_STATE + np.bincount(moves.row, minlength=len(sample))
+    splitters = _splitters(team, sample, weights)
+    leaving = positions(splitters, moves.state) != positions(splitters, sample)[moves.row]
+    splitters = _splitters(team, sample, weights + np.bincount(moves.row[leaving], minlength=len(sample)))
     parts = pieces(states, np.concatenate([[0], positions(states, splitters), [len(states)]]))
     states = np.concatenate([states[:0], *team.exchange(parts).values()])
     del parts
     return _sorted(states)
 
 
-def _splitters(samples: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """The first state of each block after the first, from every rank's sample and its weights."""
-    states, weights = map(np.concatenate, zip(*samples, strict=True))
-    order = _order(states)
-    ends = np.cumsum(weights[order])
-    return states[order[np.searchsorted(ends, np.arange(1, len(samples)) * ends[-1] / len(samples), "right")]]
+def _splitters(team: Team, sample: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The first state of each block after the first, such that the blocks have equal weights of all samples."""
+    if samples := team.gather((sample, weights)):
+        sample, weights = map(np.concatenate, zip(*samples, strict=True))
+        order = _order(sample)
+        ends = np.cumsum(weights[order])
+        sample = sample[order[np.searchsorted(ends, np.arange(1, team.size) * ends[-1] / team.size, "right")]]
+    return team.broadcast(sample)
 
 
 @inline_kernel

@@ -123,6 +123,9 @@ def share(paths: Renewal, group: Team, member: np.ndarray) -> System:
     member = np.where(paths.live, member, -1).astype(np.int32)
     counts = np.bincount(member[paths.live], minlength=size)
     offsets, before = np.concatenate([[0], np.cumsum(team.sum(counts))]), team.before(counts)
+    # A member holds its group's share of the jumps, at 20 bytes each, and of the states' six vectors.
+    share_of_all = (20 * team.sum(len(paths.inner.law)) + 48 * offsets[-1]) / size
+    team.require_memory(0.9 * share_of_all, "each group's copy of the equations")
     index = np.full(graph.count, -1, np.int32 if offsets[-1] < 2**31 else np.int64)
     for m in range(size):
         index[member == m] = offsets[m] + before[m] + np.arange(counts[m])
