@@ -7,7 +7,7 @@ STAMPS := .venv/stamps
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --prefer-binary
 PYTEST := $(BIN)/python -m pytest -n $(JOBS) --dist worksteal --max-worker-restart 0
 
-.PHONY: run install test test-quick bench lint docs petsc pins
+.PHONY: run install test test-quick bench lint docs petsc pins kernels
 .NOTPARALLEL:
 
 run: install
@@ -38,6 +38,10 @@ docs: $(STAMPS)/extras
 
 petsc: install
 	scripts/install-petsc
+
+# Lists the kernels of a common run, which a first run compiles in parallel. A test says when the list is out of date.
+kernels: install
+	$(BIN)/python scripts/list-kernels hydra/hydra_passage/core/common_kernels.txt
 
 # Records the versions in .venv for CI. To move to the latest: rm -rf .venv && make test pins
 pins: $(STAMPS)/extras

@@ -1,124 +1,122 @@
-"""Compiling loops, with a disk cache that is safe on a cluster. The solver's kernels use it too."""
+"""Compiling loops on first use, with a disk cache that is safe on a cluster. The solver's kernels use it too."""
 
 from __future__ import annotations
 
-import hashlib
-import pickle
-import shutil
-import sys
-import uuid
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from functools import cache
-from inspect import isfunction
-from pathlib import Path
-from typing import Any, TypeAlias
+import functools
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
+from typing import TypeAlias
 
-import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
+from numba import types
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 
-# A value, type or compiler object of numba or llvmlite, which have no annotations for them.
-Numba: TypeAlias = Any
+from hydra_partition.kernel_cache import SharedCache, source_digest
+from hydra_partition.linking import Numba as Numba
+from hydra_partition.linking import linking_late
+
 Kernel: TypeAlias = Callable[..., Numba]
 
-_SEAL_BYTES = hashlib.sha256().digest_size
+# Another process that has claimed a kernel for this long may have been suspended.
+_SECONDS_OF_PATIENCE = 60.0
 
 
-def _imported_sources(names: Mapping[str, object]) -> bytes:
-    """Digests of our other modules whose kernels a module with these global names can call."""
-    wrapped = [getattr(item, "__wrapped__", None) for item in names.values() if callable(item)]
-    homes = {function.__module__ for function in wrapped if isfunction(function)} - {names["__name__"]}
-    return b"".join(_source_digest(home) for home in sorted(homes) if home.startswith("hydra_"))
+class Entry(CPUDispatcher):
+    """The versions of a kernel that Python calls: one for each signature, from the cache if it is there."""
+
+    # Encloses each wait for a signature that is not in the cache. It gives a function that does some other useful
+    # work, if there is any, and says whether there was. That is called while another process compiles the signature.
+    missing: Callable[[Entry, Numba], AbstractContextManager[Callable[[], bool]]]
+    missing = staticmethod(lambda *_: nullcontext(lambda: False))
+
+    @property
+    def is_cached(self) -> bool:
+        """Whether there is a folder for its machine code."""
+        return isinstance(self._cache, SharedCache)
+
+    def _compilation_chain_init_hook(self) -> None:
+        """Leaves the search for numba's extensions to the compiler, which a warm run never starts."""
+
+    def compile(self, sig: Numba) -> Numba:
+        with global_compiler_lock:
+            if sig not in self.overloads and not self._load(sig):
+                deadline = time.monotonic() + _SECONDS_OF_PATIENCE
+                with Entry.missing(self, sig) as work_ahead:
+                    while not self._compile_unless_claimed(sig, time.monotonic() > deadline):
+                        if not work_ahead():
+                            time.sleep(0.02)
+            return self.overloads[sig].entry_point
+
+    def prepare(self, sig: Numba) -> bool:
+        """Compiles a signature for the cache, unless it is there or claimed. Returns whether this did any work."""
+        with global_compiler_lock:
+            if not self.is_cached or sig in self.overloads:
+                return False
+            return not self._cache.holds(sig, self.targetctx.codegen()) and self._compile_unless_claimed(sig)
+
+    def _load(self, sig: Numba) -> bool:
+        if (result := self._cache.load_overload(sig, self.targetctx)) is not None:
+            self.add_overload(result)
+        return result is not None
+
+    def _compile_unless_claimed(self, sig: Numba, anyway: bool = False) -> bool:
+        with self._cache.claimed(sig, self.targetctx.codegen()) if self.is_cached else nullcontext(True) as is_ours:
+            if (is_ours or anyway) and not self._load(sig):
+                with linking_late(self.targetctx):
+                    super().compile(sig)
+        return is_ours or anyway
 
 
-@cache
-def _source_digest(name: str) -> bytes:
-    names = vars(sys.modules[name])
-    return hashlib.sha256(names["__loader__"].get_data(names["__file__"]) + _imported_sources(names)).digest()
+class _Inner(CPUDispatcher):
+    """The versions of a kernel that other kernels call. A constant argument gets no version of its own."""
+
+    widens = False
+
+    def get_call_template(self, args: Numba, keywords: Numba) -> Numba:
+        plain = [types.int64 if self.widens and isinstance(a, types.Integer) else types.unliteral(a) for a in args]
+        with global_compiler_lock, linking_late(self.targetctx):
+            return super().get_call_template(plain, keywords)
 
 
-class _SealedFiles:
-    """A kernel's cache: one file for each signature and processor, in place of numba's index and numbered files.
+class Compiled:
+    """A function that is compiled on first use with these numba options. It releases the interpreter lock.
 
-    A file begins with a seal: the SHA-256 of the kernel's sources, its name and the rest of the file. So a
-    stale, partial or damaged file is never unpickled, and ranks need no lock to share the folder.
+    If it `widens`, other kernels pass it all integers as 64-bit ones. Defining it costs next to nothing.
     """
 
-    def __init__(self, folder: str, stem: str, sources: bytes) -> None:
-        self._folder, self._stem, self._sources = folder, stem, sources
-
-    def _path(self, key: object) -> Path:
-        return Path(self._folder, f"{self._stem}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc")
-
-    def _seal(self, content: bytes) -> bytes:
-        return hashlib.sha256(self._sources + self._stem.encode() + content).digest()
-
-    def load(self, key: object) -> object:
-        whole = self._path(key).read_bytes()
-        seal, content = whole[:_SEAL_BYTES], whole[_SEAL_BYTES:]
-        if seal != self._seal(content):
-            return None
-        saved_key, data = pickle.loads(content)
-        return data if saved_key == key else None
-
-    def save(self, key: object, data: object) -> None:
-        path, content = self._path(key), dumps((key, data))
-        temporary = path.with_suffix(f".{uuid.uuid4().hex[:16]}.partial")
-        try:
-            temporary.write_bytes(self._seal(content) + content)
-            if path.is_dir():
-                shutil.rmtree(path, ignore_errors=True)
-            temporary.replace(path)
-        finally:
-            temporary.unlink(missing_ok=True)
-        # These are of killed runs, or of ranks that need not finish, since the file is there.
-        for leftover in path.parent.glob(f"{path.stem}.*.partial"):
-            leftover.unlink()
-
-    def flush(self) -> None:
-        for path in Path(self._folder).glob(f"{self._stem}.*.nbc"):
-            path.unlink()
-
-
-class _SharedCache(FunctionCache):
-    """Numba's cache, in which a damaged file or a full or read-only disk costs only a compilation.
-
-    A kernel is also compiled again when its options have changed, or a kernel that it imports. Loading does not set up
-    the compiler, which would take a third of a small run.
-    """
-
-    def __init__(self, function: Kernel, options: Mapping[str, object]) -> None:
-        super().__init__(function)
-        settings = {name: sorted(value) if isinstance(value, set) else value for name, value in options.items()}
-        own = repr((numba.__version__, self._impl.locator.get_source_stamp(), settings)).encode()
+    def __init__(self, function: Kernel, widens: bool = False, **options: Numba) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._widens = function, widens
+        self._options = options | {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        self._sources = None
         # The sources are read on import. By the first call, they may no longer be what this process is running.
-        sources = own + _imported_sources(function.__globals__)
-        self._cache_file: Numba = _SealedFiles(self.cache_path, self._impl.filename_base, sources)
+        with suppress(KeyError, AttributeError, OSError):
+            self._sources = source_digest(function.__module__)
 
-    def load_overload(self, sig: Numba, target_context: Numba) -> Numba:
-        rtsys.initialize(target_context)
-        # Even a sound file fails to unpickle if it names a class that has moved, and pickle may raise anything.
-        with suppress(Exception):
-            return self._load_overload(sig, target_context)
-        return None
+    def __call__(self, *args: Numba, **keywords: Numba) -> Numba:
+        return self.entry(*args, **keywords)
 
-    def save_overload(self, sig: Numba, data: object) -> None:
-        with suppress(OSError):
-            super().save_overload(sig, data)
+    @functools.cached_property
+    def entry(self) -> Entry:
+        entry = Entry(self._function, targetoptions=self._options)
+        # Numba raises RuntimeError where no folder at all can be written.
+        with suppress(RuntimeError, OSError):
+            if self._sources is not None:
+                entry._cache = SharedCache(self._function, self._options, self._sources)
+        return entry
 
+    @functools.cached_property
+    def _inner(self) -> _Inner:
+        inner = _Inner(self._function, targetoptions=self._options | {"no_cpython_wrapper": True})
+        inner.widens = self._widens
+        return inner
 
-def compiled(function: Kernel, **options: Numba) -> Kernel:
-    """The function, compiled on first use with these numba options. It releases the interpreter lock."""
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    dispatcher: Numba = numba.njit(**options)(function)
-    # Numba raises RuntimeError where no folder at all can be written.
-    with suppress(RuntimeError, OSError):
-        dispatcher._cache = _SharedCache(function, options)
-    return dispatcher
+    @property
+    def _numba_type_(self) -> Numba:
+        return self._inner._numba_type_
 
 
 def kernel(function: Kernel) -> Kernel:
     """Compiles a function of plain arrays."""
-    return compiled(function, _nrt=True)
+    return Compiled(function, _nrt=True)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from hydra_passage.cli.flags import MODEL, OUTPUT, Flag
 from hydra_passage.cli.sweep import Case, cases_of
 from hydra_passage.core.errors import HydraError, InputError, Place, RunError
-from hydra_passage.core.progress import log
+from hydra_passage.core.progress import log, step
 from hydra_passage.output import files, records, tables
 from hydra_passage.output.records import Record
 from hydra_passage.output.terminal import say
@@ -52,7 +52,7 @@ def model_command(
     """
 
     def run(args: Namespace, team: Team) -> None:
-        with team.together():
+        with step("read"), team.together():
             cases = chosen_cases(args)
             models = [] if args.gather else [load_case(args, case) for case in cases]
             args.measured = None if args.gather else measured_times(args)
@@ -62,7 +62,8 @@ def model_command(
             with team.together():
                 results = [_saved(args, case) for case in cases]
         else:
-            results = _computed(args, team, cases, models, compute)
+            with step(args.command_name):
+                results = _computed(args, team, cases, models, compute)
         is_sweep = bool(cases[0].swept) and args.case is None
         record = finished(args, {"sweep": list(results[0]["case"]), "cases": results}) if is_sweep else results[0]
         with team.together():
@@ -233,4 +234,5 @@ def _report(args: Namespace, record: Record, show: Callable[[Record], str]) -> N
     if getattr(args, "plot", None) and args.case is None:
         from hydra_passage.output import plots
 
-        files.write({Path(args.plot): plots.rendered(plots.figure_of([record]), Path(args.plot).suffix)})
+        with step("plot"):
+            files.write({Path(args.plot): plots.rendered(plots.figure_of([record]), Path(args.plot).suffix)})

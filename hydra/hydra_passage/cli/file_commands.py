@@ -11,7 +11,7 @@ from hydra_passage.cli import flags, values
 from hydra_passage.cli.command import Command, finished
 from hydra_passage.cli.flags import Flag, output_flag
 from hydra_passage.core.errors import InputError, Place
-from hydra_passage.core.progress import log
+from hydra_passage.core.progress import log, step
 from hydra_passage.output import files, records, tables
 from hydra_passage.output.terminal import paragraphs, printable, say, table
 
@@ -23,12 +23,14 @@ def _partition(args: Namespace, team: Team) -> None:
     with team.together():
         if args.plot and team.rank == 0:
             files.check_picture(Path(args.plot))
-    record = finished(args, hp.partition(args.chain, **flags.keywords(args)))
+    with step("partition"):
+        record = finished(args, hp.partition(args.chain, **flags.keywords(args)))
     with team.together():
         if team.rank == 0:
             say(records.as_json(record) if args.json else tables.partition(record))
     if args.plot:
-        hp.plot(args.chain, output=args.plot, parts=args.parts)
+        with step("plot"):
+            hp.plot(args.chain, output=args.plot, parts=args.parts)
 
 
 PARTITION = Command(
@@ -49,7 +51,8 @@ PARTITION = Command(
 
 def _plot(args: Namespace, team: Team) -> None:
     output = args.output or f"{Path(args.results[0]).stem}.png"
-    hp.plot(*args.results, output=output, labels=args.label, parts=args.parts)
+    with step("plot"):
+        hp.plot(*args.results, output=output, labels=args.label, parts=args.parts)
     log.info("wrote %s", output)
 
 

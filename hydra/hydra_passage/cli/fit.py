@@ -10,6 +10,7 @@ import hydra_passage as hp
 from hydra_passage.cli import flags, values
 from hydra_passage.cli.command import Command, finished
 from hydra_passage.cli.flags import Flag
+from hydra_passage.core.progress import step
 from hydra_passage.output import files, fits, records
 from hydra_passage.output.terminal import say
 
@@ -23,8 +24,9 @@ def _fit(args: Namespace, team: Team) -> None:
             return
         if args.plot:
             files.check_picture(Path(args.plot))
-        result = hp.fit(args.data, **flags.keywords(args))
-        record = finished(args, result._record())
+        with step("fit"):
+            result = hp.fit(args.data, **flags.keywords(args))
+            record = finished(args, result._record())
         say(records.as_json(record) if args.json else fits.as_toml(record))
         if args.plot:
             picture = fits.picture(record, result._measured, result.sf, Path(args.plot).suffix, Path(args.data).name)

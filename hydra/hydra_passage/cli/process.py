@@ -18,6 +18,7 @@ from hydra_launch.mpi import mpirun_command, mpirun_environment
 from hydra_launch.tasks import is_first_task
 
 from hydra_passage.cli import signals
+from hydra_passage.cli.deferral import defer_unused_modules
 from hydra_passage.cli.parser import Answered, parse
 from hydra_passage.cli.spelling import Shell
 from hydra_passage.core.errors import HydraError, InputError, RunError, Stopped
@@ -42,6 +43,7 @@ def run(words: Sequence[str], began: float) -> int:
         except InputError as error:
             parsed = error
         _pause_collector()
+        defer_unused_modules()
         from hydra_passage.core.parallel import launched_team
 
         team = launched_team()
@@ -103,10 +105,12 @@ def _start_ranks(ranks: int | None, team: Team, words: Sequence[str]) -> None:
 
 
 def _carry_out(args: Namespace, team: Team, side: Comm | None) -> None:
+    from hydra_passage.core import precompile
     from hydra_passage.core.resources import return_freed_arrays
     from hydra_passage.output.displays import remarks_and_progress
 
     return_freed_arrays()
+    precompile.most_cores = getattr(args, "threads", None)
     if side is not None:
         from mpi4py import MPI
 

@@ -34,8 +34,11 @@ def shown_on(display: Display) -> Iterator[None]:
 
 
 @contextmanager
-def step(title: str, unit: str) -> Iterator[None]:
-    """Encloses one long step, such as step("generate", "states")."""
+def step(title: str, unit: str = "") -> Iterator[None]:
+    """Encloses one long step, such as step("generate", "states").
+
+    One with no unit counts nothing. It is named only while no step within it has anything to show.
+    """
     for display in _displays:
         display.start(title, unit)
     try:

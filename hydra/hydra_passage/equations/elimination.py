@@ -15,7 +15,7 @@ import numpy as np
 from numba import uint32, uint64
 from scipy.sparse import csr_array, triu
 
-from hydra_passage.core.jit import bare_kernel, kernel
+from hydra_passage.core.jit import bare_kernel, inner_kernel
 
 _LEAST_PIVOT = 1e-300
 
@@ -27,14 +27,14 @@ class Fill(NamedTuple):
     later: np.ndarray
 
 
-@kernel
+@bare_kernel
 def _symbolic_factor(
-    indptr: np.ndarray, earlier: np.ndarray, cursor: np.ndarray, later: np.ndarray, most: float
+    indptr: np.ndarray, earlier: np.ndarray, tree: np.ndarray, cursor: np.ndarray, later: np.ndarray, most: float
 ) -> float:
     """Walks the elimination tree to count the fill in `cursor`, and list it if `later` has room. Returns the work."""
-    n = len(indptr) - 1
-    parent, seen, work = np.full(n, -1, np.int32), np.full(n, -1, np.int32), 0.0
-    for i in range(n):
+    parent, seen, work = tree[0], tree[1], 0.0
+    for i in range(len(parent)):
+        parent[i] = seen[i] = -1
         for k in earlier[indptr[i] : indptr[i + 1]]:
             while k < i and seen[k] != i:
                 if len(later):
@@ -50,45 +50,82 @@ def _symbolic_factor(
     return work
 
 
-@kernel
-def _factor(fill: Fill, rates: tuple, leak: np.ndarray, onward: np.ndarray, inward: np.ndarray) -> np.ndarray:
-    """Fills in, for each state at its turn, its jump probabilities to later states and the rates from them.
+@inner_kernel
+def _combine(indptr: np.ndarray, first: int, end: int, weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """Sums the last len(out) entries of rows first:end, each row times the weight that stands just before them."""
+    m = uint64(len(out))
+    for j in range(m):
+        out[j] = 0
+    one, k = uint64(1), first
+    while k + 4 <= end:
+        a, b = uint64(indptr[k + 1]) - m, uint64(indptr[k + 2]) - m
+        c, d = uint64(indptr[k + 3]) - m, uint64(indptr[k + 4]) - m
+        wa, wb, wc, wd = weights[a - one], weights[b - one], weights[c - one], weights[d - one]
+        for j in range(m):
+            out[j] += (wa * rows[a + j] + wb * rows[b + j]) + (wc * rows[c + j] + wd * rows[d + j])
+        k += 4
+    while k < end:
+        a = uint64(indptr[k + 1]) - m
+        wa = weights[a - one]
+        for j in range(m):
+            out[j] += wa * rows[a + j]
+        k += 1
 
-    `rates` has the rates to later states and from them, as (indptr, indices, data) each. Returns the pivots.
+
+@bare_kernel
+def _factor(
+    fill: Fill, rates: tuple, leak: np.ndarray, factors: tuple, lists: np.ndarray, sums: np.ndarray, dense: np.ndarray
+) -> None:
+    """Fills in, for each state at its turn, its jump probabilities to later states, the rates from them, and its pivot.
+
+    `rates` has the rates to later states and from them, as (indptr, indices, data) each. Consecutive states with the
+    same later neighbours form a supernode, whose rows are summed as dense vectors.
     """
     indptr, later = fill
-    n = len(leak)
-    pivot, sums = np.empty(n, leak.dtype), np.zeros((n, 2), leak.dtype)
-    # The eliminated states wait in a list under the next state that they affect, whose entry is at position[k].
-    head, link, position = np.full(n, -1), np.full(n, -1), indptr[:n].copy()
-    for i in range(n):
+    onward, inward, pivot = factors
+    # A supernode waits, under its first state k, in the list of the next state that it affects. That state's entry in
+    # row k is at position[k]. The supernode ends before end[k], as far as it is known.
+    head, link, position, end = lists[0], lists[1], lists[2], lists[3]
+    first = 0
+    for i in range(len(leak)):
         for side in range(2):
             starts, indices, data = rates[side]
             for p in range(starts[i], starts[i + 1]):
-                sums[indices[p], side] = data[p]
+                sums[uint32(indices[p]), side] = data[p]
         k = head[i]
         while k >= 0:
-            following, at = link[k], position[k]
-            to_k, from_k = inward[at], onward[at]
-            leak[i] += to_k * leak[k]
-            for p in range(uint64(at + 1), uint64(indptr[k + 1])):
-                sums[uint32(later[p]), 0] += to_k * onward[p]
-                sums[uint32(later[p]), 1] += inward[p] * from_k
-            position[k] += 1
-            if position[k] < indptr[k + 1]:
-                link[k], head[later[at + 1]] = head[later[at + 1]], k
+            following, at = link[k], position[k] + 1
+            m = indptr[k + 1] - at
+            for member in range(k, end[k]):
+                leak[i] += inward[indptr[member + 1] - m - 1] * leak[member]
+            if end[k] == k + 1:
+                to_k, from_k = inward[at - 1], onward[at - 1]
+                for p in range(uint64(at), uint64(at + m)):
+                    sums[uint32(later[p]), 0] += to_k * onward[p]
+                    sums[uint32(later[p]), 1] += inward[p] * from_k
+            else:
+                for side in range(2):
+                    _combine(indptr, k, end[k], factors[1 - side], factors[side], dense[:m])
+                    for j in range(uint64(m)):
+                        sums[uint32(later[uint64(at) + j]), side] += dense[j]
+            if m:
+                position[k], link[k], head[later[at]] = at, head[later[at]], k
             k = following
+        start, stop = uint64(indptr[i]), uint64(indptr[i + 1])
         total = leak[i]
-        for j in later[indptr[i] : indptr[i + 1]]:
-            total += sums[j, 0]
+        for p in range(start, stop):
+            total += sums[uint32(later[p]), 0]
         pivot[i] = total if abs(total) > _LEAST_PIVOT else _LEAST_PIVOT
         leak[i] /= pivot[i]
-        for p in range(indptr[i], indptr[i + 1]):
-            onward[p], inward[p] = sums[later[p], 0] / pivot[i], sums[later[p], 1]
-            sums[later[p], 0] = sums[later[p], 1] = 0
-        if indptr[i] < indptr[i + 1]:
-            link[i], head[later[indptr[i]]] = head[later[indptr[i]]], i
-    return pivot
+        for p in range(start, stop):
+            j = uint32(later[p])
+            onward[p], inward[p] = sums[j, 0] / pivot[i], sums[j, 1]
+            sums[j, 0] = sums[j, 1] = 0
+        if not (i and indptr[i] - indptr[i - 1] == indptr[i + 1] - indptr[i] + 1 and later[indptr[i - 1]] == i):
+            first = i
+            if start < stop:
+                position[i], link[i], head[later[start]] = start, head[later[start]], i
+        end[first] = i + 1
 
 
 @bare_kernel
@@ -103,13 +140,14 @@ def _substitute(fill: Fill, onward: np.ndarray, inward: np.ndarray, pivot: np.nd
         x[k] /= pivot[k]
 
 
-@kernel
-def _stationary(fill: Fill, inward: np.ndarray, pivot: np.ndarray) -> np.ndarray:
+@bare_kernel
+def _stationary(fill: Fill, inward: np.ndarray, pivot: np.ndarray, mantissa: np.ndarray, work: np.ndarray) -> None:
     """The steady state, with each class's largest element near 1. Exponents are kept apart, as ratios pass 1e308."""
     indptr, later = fill
     n = len(pivot)
-    mantissa, exponent, root, highest = np.ones(n), np.zeros(n, np.int64), np.arange(n), np.zeros(n, np.int64)
+    exponent, root, highest = work[0], work[1], work[2]
     for k in range(n - 1, -1, -1):
+        mantissa[k], exponent[k], root[k], highest[k] = 1.0, 0, k, 0
         if indptr[k] == indptr[k + 1]:
             continue
         top, total = -(1 << 60), 0.0
@@ -124,7 +162,6 @@ def _stationary(fill: Fill, inward: np.ndarray, pivot: np.ndarray) -> np.ndarray
         highest[root[k]] = max(highest[root[k]], exponent[k])
     for k in range(n):
         mantissa[k] = math.ldexp(mantissa[k], max(exponent[k] - highest[root[k]], -2000))
-    return mantissa
 
 
 @dataclass(frozen=True)
@@ -140,7 +177,10 @@ class Elimination:
     def factor(self, leak: np.ndarray) -> Factors:
         """The LU factors for the chain that also leaves state i, for good, at the real or complex rate leak[i]."""
         onward, inward = np.empty((2, len(self.fill.later)), leak.dtype)
-        return Factors(self, onward, inward, _factor(self.fill, self.rates, leak[self.order], onward, inward))
+        n = len(leak)
+        pivot, sums, dense = np.empty(n, leak.dtype), np.zeros((n, 2), leak.dtype), np.empty(n, leak.dtype)
+        _factor(self.fill, self.rates, leak[self.order], (onward, inward, pivot), np.full((4, n), -1), sums, dense)
+        return Factors(self, onward, inward, pivot)
 
 
 @dataclass(frozen=True)
@@ -158,7 +198,9 @@ class Factors:
 
     def stationary(self) -> np.ndarray:
         """The unnormalised steady state of each class, where there is no leak and no state is transient."""
-        return self._in_given_order(_stationary(self.plan.fill, self.inward, self.pivot))
+        x = np.empty(len(self.pivot))
+        _stationary(self.plan.fill, self.inward, self.pivot, x, np.empty((3, len(x)), np.int64))
+        return self._in_given_order(x)
 
     def _in_given_order(self, x: np.ndarray) -> np.ndarray:
         result = np.empty_like(x)
@@ -172,7 +214,7 @@ def _planned(
     ordered = rates[order][:, order]
     sides = [csr_array(triu(side, 1, format="csr")) for side in (ordered, ordered.T)]
     pattern = (sides[0] + sides[1]).T.tocsr()
-    earlier = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
+    earlier = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32), np.empty((2, len(order)), np.int32)
     counts = np.zeros(len(order), np.int64)
     work = _symbolic_factor(*earlier, counts, np.empty(0, np.int32), most_work)
     if work > most_work or counts.sum() > most_fill:

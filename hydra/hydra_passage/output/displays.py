@@ -26,6 +26,10 @@ _MOST_SECONDS_BETWEEN_LINES = 600.0
 _SECONDS_OF_PAUSE = 1.0
 
 
+def _seconds(seconds: float) -> str:
+    return duration(seconds) if seconds >= 10 else f"{seconds:.0f} s"
+
+
 @dataclass
 class Step:
     title: str
@@ -41,15 +45,19 @@ class Step:
 
     def status(self, now: float) -> str:
         """The progress in words, such as "1,200 of 5,000 hops, 340/s, 11 s left"."""
+        so_far = f"{_seconds(now - self.began)} so far"
         if self.first is None:
-            return f"{now - self.began:.0f} s so far"
+            return so_far
         parts = [f"{self.done:,.0f}{f' of {self.total:,.0f}' if self.total else ''} {self.unit}"]
         if self.reported > self.first[0] and self.done > self.first[1]:
             rate = (self.done - self.first[1]) / (self.reported - self.first[0])
             parts.append(f"{rate:,.0f}/s" if rate >= 10 else f"{rate:.2g}/s")
             if self.total:
                 left = max(self.total - self.done, 0) / rate
-                parts.append(f"{duration(left) if left >= 10 else f'{left:.0f} s'} left")
+                parts.append(f"{_seconds(left)} left")
+        if now - self.reported >= _SECONDS_BEFORE_A_LINE:
+            # The count and its rate may no longer hold.
+            parts[1:] = [so_far]
         return ", ".join(parts)
 
 
@@ -59,13 +67,13 @@ class Steps:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self.clock = clock
         self.open: list[Step] = []
-        self._last: Step | None = None
+        self._finished: dict[str, Step] = {}
+        self._lock, self._closed = threading.Lock(), threading.Event()
 
     def start(self, title: str, unit: str) -> None:
-        now, last = self.clock(), self._last
-        resumed = last if last and last.title == title and now - last.ended < _SECONDS_OF_PAUSE else None
+        now, last = self.clock(), self._finished.pop(title, None)
+        resumed = last if last and now - last.ended < _SECONDS_OF_PAUSE else None
         self.open.append(resumed or Step(title, unit, now))
-        self._last = None
 
     def update(self, done: float, total: float | None) -> None:
         if self.open:
@@ -76,45 +84,71 @@ class Steps:
             step.done, step.total = done, total
 
     def finish(self) -> None:
-        self._last = self.open.pop()
-        self._last.ended = self.clock()
+        step = self.open.pop()
+        step.ended, self._finished[step.title] = self.clock(), step
+
+    def beat(self) -> None:
+        """Shows what is due. A thread calls this several times a second, whether or not the steps report."""
+
+    def keep_beating(self) -> None:
+        while not self._closed.wait(0.2):
+            self.beat()
 
     def remark(self, message: str) -> None:
         complain(message)
 
     def close(self) -> None:
         """Leaves stderr as it was found."""
+        self._closed.set()
 
 
 class Lines(Steps):
     """Prints progress as lines. The gaps between lines double, so that six hours take about forty."""
 
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        super().__init__(clock)
+        self._began = self._said = clock()
+
     def update(self, done: float, total: float | None) -> None:
         super().update(done, total)
-        for step in self.open[-1:]:
-            if (age := step.reported - step.began) >= step.next_line:
-                step.next_line = age + min(age, _MOST_SECONDS_BETWEEN_LINES)
-                complain(f"{step.title}: {step.status(step.reported)}")
+        self.beat()
+
+    def beat(self) -> None:
+        with self._lock:
+            now, steps = self.clock(), list(self.open)
+            if not steps or self._closed.is_set():
+                return
+            step = steps[-1]
+            is_due = step.unit and now - step.began >= step.next_line
+            # Many short steps in a row, or the work between steps, must not leave a longer gap than one long step.
+            gap = min(max(self._said - self._began, _SECONDS_BEFORE_A_LINE), _MOST_SECONDS_BETWEEN_LINES)
+            if is_due or now - self._said > gap:
+                step = next((inner for inner in reversed(steps) if now - inner.began >= _SECONDS_BEFORE_A_BAR), step)
+                age, self._said = now - step.began, now
+                step.next_line = age + min(max(age, _SECONDS_BEFORE_A_LINE), _MOST_SECONDS_BETWEEN_LINES)
+                complain(f"{step.title}: {step.status(now)}")
+
+    def close(self) -> None:
+        # A thread that is printing as the interpreter exits would abort it.
+        with self._lock:
+            super().close()
 
 
 class Bars(Steps):
-    """Draws bars, from a thread, for the steps that have lasted. A quick command never imports rich."""
+    """Draws bars for the steps that have lasted. A quick command never imports rich."""
 
     def __init__(self) -> None:
         super().__init__()
         self._live: Live | None = None
-        self._lock, self._closed = threading.Lock(), threading.Event()
-        threading.Thread(target=self._keep_drawing, daemon=True).start()
 
-    def _keep_drawing(self) -> None:
-        while not self._closed.wait(0.2):
-            with self._lock, suppress(OSError):
-                now = self.clock()
-                lasting = [step for step in list(self.open) if now - step.began >= _SECONDS_BEFORE_A_BAR]
-                if lasting and not self._closed.is_set():
-                    self._draw(lasting, now)
-                else:
-                    self._erase()
+    def beat(self) -> None:
+        with self._lock, suppress(OSError):
+            now = self.clock()
+            lasting = [step for step in list(self.open) if now - step.began >= _SECONDS_BEFORE_A_BAR]
+            if lasting and not self._closed.is_set():
+                self._draw([step for step in lasting if step.unit or step is lasting[-1]], now)
+            else:
+                self._erase()
 
     def _draw(self, steps: list[Step], now: float) -> None:
         from rich.console import Console
@@ -154,7 +188,7 @@ class Bars(Steps):
             complain(message)
 
     def close(self) -> None:
-        self._closed.set()
+        super().close()
         with self._lock, suppress(OSError):
             self._erase()
 
@@ -186,6 +220,8 @@ def remarks_and_progress(silent: bool) -> Iterator[None]:
     progress.log.addHandler(handler)
     progress.log.setLevel(logging.INFO)
     _in_use.append(display)
+    if not silent:
+        threading.Thread(target=display.keep_beating, daemon=True).start()
     try:
         with progress.shown_on(display), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: progress.log.warning("%s", message)

@@ -19,8 +19,8 @@ _DRAW = types.CPointer(float64), types.CPointer(uint64), int64
 
 
 def _address(kernel: Numba) -> int:
-    kernel.compile(_DRAW)
-    compiled = kernel.overloads[_DRAW]
+    kernel.entry.compile(_DRAW)
+    compiled = kernel.entry.overloads[_DRAW]
     assert compiled.signature.return_type == float64
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
