@@ -79,7 +79,7 @@ UNTYPED = {
     "hydra_passage.languages.toml.table": "TOML",
     "hydra_passage.output.records": "JSON",
     "hydra_passage.store.hdf5": "JSON",
-    "hydra_partition.jit": "numba",
+    "hydra_partition.linking": "numba",
     "hydra_partition.libraries": "Mt-KaHyPar",
 }
 

@@ -15,9 +15,9 @@ HEAD = "from hydra_partition.jit import kernel\n"
 PROGRAM = """
 import json, hydra_tiny
 {before}
-kernels = {{name: item for name, item in vars(hydra_tiny).items() if hasattr(item, "stats")}}
+kernels = {{name: item for name, item in vars(hydra_tiny).items() if hasattr(item, "entry")}}
 values = {{name: [item(x) for x in {arguments}] for name, item in kernels.items()}}
-print(json.dumps([values, [name for name, item in kernels.items() if item.stats.cache_misses]]))
+print(json.dumps([values, [name for name, item in kernels.items() if item.entry.stats.cache_misses]]))
 """
 # The system refuses to let a file grow past this size, which is room for an index and not for machine code.
 FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))"
@@ -37,7 +37,7 @@ class Project:
     def start(self, before="", arguments=(0,)):
         command = [sys.executable, "-B", "-c", PROGRAM.format(before=before, arguments=arguments)]
         environment = {**os.environ, "NUMBA_CACHE_DIR": str(self.cache)}
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         return subprocess.Popen(command, cwd=self.folder, env=environment, text=True, **pipes)
 
     def run(self, before="", arguments=(0,)):
@@ -117,6 +117,44 @@ def test_signatures_that_are_saved_at_once_or_swapped_do_not_mix(project):
     first, second = project.files()
     shutil.copy(first, second)
     assert project.run(arguments=(1, 0.5)) == ({"add": [2, 1.5]}, ["add"])
+
+
+def test_a_kernel_follows_a_module_that_it_calls_by_name(project):
+    text = f"{HEAD}import hydra_deep\n@kernel\ndef top(x):\n    return hydra_deep.deep(x)\n"
+    (project.folder / "hydra_tiny.py").write_text(text)
+    for step in (1, 2):
+        (project.folder / "hydra_deep.py").write_text(f"{HEAD}STEP = {step}\n{KERNEL.format(name='deep')}")
+        assert project.run()[0]["top"] == [step]
+
+
+CLAIM = """
+import numba, sys
+entry = hydra_tiny.add.entry
+with entry._cache.claimed((numba.int64,), entry.targetctx.codegen()) as granted:
+    print(granted, flush=True)
+    sys.stdin.read()
+"""
+WAIT = """
+import contextlib, hydra_partition.jit as jit
+jit.Entry.missing = staticmethod(lambda *_: contextlib.nullcontext(lambda: print("waiting", flush=True)))
+"""
+
+
+@pytest.mark.slow
+def test_a_claim_makes_others_wait_until_its_process_dies_or_their_patience_ends(project):
+    project.write(1)
+    with project.start(CLAIM) as holder:
+        assert holder.stdout.readline() == "True\n"
+        assert project.run("import hydra_partition.jit as jit; jit._SECONDS_OF_PATIENCE = 0.1") == (
+            {"add": [1]},
+            ["add"],
+        )
+        next(project.cache.glob("*/*.nbc")).unlink()
+        with project.start(WAIT) as waiter:
+            assert waiter.stdout.readline() == "waiting\n"
+            holder.kill()
+            assert json.loads(waiter.stdout.read().splitlines()[-1]) == [{"add": [1]}, ["add"]]
+    assert len(project.files()) == 1
 
 
 def test_a_kernel_follows_those_that_it_calls_however_deep_and_whenever_they_change(project):

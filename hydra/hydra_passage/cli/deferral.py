@@ -10,7 +10,7 @@ import importlib.util
 import sys
 from types import ModuleType
 
-_UNUSED = ("importlib.metadata", "numpy.f2py", "numpy.polynomial", "numpy.testing", "pydoc", "yaml")
+_UNUSED = ("importlib.metadata", "numpy.f2py", "numpy.testing", "pydoc", "yaml")
 
 
 class _StandIn(ModuleType):

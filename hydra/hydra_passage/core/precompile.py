@@ -128,7 +128,7 @@ def _start_helpers() -> None:
     processes = min(Team().default_threads(), most_cores or sys.maxsize, memory_limit(1) // _BYTES_A_PROCESS)
     environment = for_new_launch(os.environ) | {ALONE: "1", "OPENBLAS_NUM_THREADS": "1"}
     environment |= {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "NUMBA_CACHE_DIR": str(config.CACHE_DIR)}
-    command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"]
+    command = [sys.executable, "-P", "-m", __name__]
     quiet = subprocess.DEVNULL
     with suppress(OSError):
         for _ in range(min(processes - 1, _MOST_HELPERS)):
@@ -142,8 +142,8 @@ def _dismiss(helper: subprocess.Popen[bytes]) -> None:
     helper.communicate()
 
 
-def serve() -> None:
-    """The life of a helper. It ends with the list, or when its parent's end of stdin closes, however the parent dies."""
+def _serve() -> None:
+    """The life of a helper. It ends with the list, or when stdin closes, as it does however the parent dies."""
 
     def end_with_parent() -> None:
         os.read(0, 1)
@@ -153,3 +153,7 @@ def serve() -> None:
     while _compile_one():
         pass
     os._exit(0)
+
+
+if __name__ == "__main__":
+    _serve()

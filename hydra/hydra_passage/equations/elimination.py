@@ -18,6 +18,7 @@ from scipy.sparse import csr_array, triu
 from hydra_passage.core.jit import bare_kernel, inner_kernel
 
 _LEAST_PIVOT = 1e-300
+_MOST_WIDENING = 1.1
 
 
 class Fill(NamedTuple):
@@ -48,6 +49,23 @@ def _symbolic_factor(
         if work > most:
             break
     return work
+
+
+@bare_kernel
+def _widen(parent: np.ndarray, counts: np.ndarray) -> None:
+    """Gives a state room for all the neighbours of the next, if it lacks few. The zeros make supernodes far larger."""
+    for k in range(len(counts) - 2, -1, -1):
+        if parent[k] == k + 1 and counts[k + 1] + 1 <= _MOST_WIDENING * counts[k]:
+            counts[k] = counts[k + 1] + 1
+
+
+@bare_kernel
+def _fill_widened(fill: Fill, filled_to: np.ndarray) -> None:
+    indptr, later = fill
+    for k in range(len(filled_to) - 2, -1, -1):
+        if filled_to[k] < indptr[k + 1]:
+            for p in range(1, indptr[k + 1] - indptr[k]):
+                later[indptr[k] + p] = later[indptr[k + 1] + p - 1]
 
 
 @inner_kernel
@@ -214,13 +232,16 @@ def _planned(
     ordered = rates[order][:, order]
     sides = [csr_array(triu(side, 1, format="csr")) for side in (ordered, ordered.T)]
     pattern = (sides[0] + sides[1]).T.tocsr()
-    earlier = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32), np.empty((2, len(order)), np.int32)
-    counts = np.zeros(len(order), np.int64)
-    work = _symbolic_factor(*earlier, counts, np.empty(0, np.int32), most_work)
+    earlier = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
+    tree, counts = np.empty((2, len(order)), np.int32), np.zeros(len(order), np.int64)
+    work = _symbolic_factor(*earlier, tree, counts, np.empty(0, np.int32), most_work)
     if work > most_work or counts.sum() > most_fill:
         return None
+    if _MOST_WIDENING * counts.sum() <= most_fill:
+        _widen(tree[0], counts)
     fill = Fill(np.concatenate([[0], np.cumsum(counts)]), np.empty(counts.sum(), np.int32))
-    _symbolic_factor(*earlier, fill.indptr[:-1].copy(), fill.later, np.inf)
+    _symbolic_factor(*earlier, tree, cursor := fill.indptr[:-1].copy(), fill.later, np.inf)
+    _fill_widened(fill, cursor)
     arrays = tuple((side.indptr.astype(np.int64), side.indices.astype(np.int32), side.data) for side in sides)
     return Elimination(method, order, fill, arrays, work)
 

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from itertools import groupby
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hydra_passage.core.errors import Place
 from hydra_passage.core.progress import log
-from hydra_passage.languages.pepa import Populations
-from hydra_passage.languages.pepa.definitions import listed
 from hydra_passage.model.expression import Expr, any_of, value_of
 from hydra_passage.model.firing import enabled
 from hydra_passage.sparse.paths import shortest_path
@@ -21,6 +21,9 @@ from hydra_passage.statespace.packing import unpack
 from hydra_passage.statespace.successors import Moves
 from hydra_passage.statespace.vanishing import Resolver
 
+if TYPE_CHECKING:
+    from hydra_passage.languages.pepa import Populations
+
 # A longer trace shows this many steps at each end.
 _STEPS_SHOWN = 25
 _SAMPLE = 4096
@@ -28,6 +31,11 @@ _SAMPLE = 4096
 
 def warn_of_dead_ends(chain: Chain) -> None:
     """Warns of a deadlock, or else of dead code. A sound model costs only a look at a sample of its states."""
+    # A model in another language has not loaded PEPA's parser, and need not.
+    if "hydra_passage.languages.pepa" not in sys.modules:
+        return
+    from hydra_passage.languages.pepa import Populations
+
     if not isinstance(scope := chain.model.parse, Populations) or _warn_of_deadlock(chain, scope):
         return
     # The chain does not tell which derivatives occur in vanishing states.
@@ -85,6 +93,8 @@ def _actions(chain: Chain, states: np.ndarray) -> str:
 
 
 def _warn_of_dead_code(chain: Chain, scope: Populations) -> None:
+    from hydra_passage.languages.pepa.definitions import listed
+
     derivatives = [derivative for derivative, _ in scope.derivatives]
     counts = [count for _, count in scope.derivatives]
     for states in (chain.states[:: len(chain.states) // _SAMPLE + 1], chain.states):
