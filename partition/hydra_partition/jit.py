@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from typing import TypeAlias
 
 from numba import types
@@ -27,8 +27,10 @@ class Entry(CPUDispatcher):
 
     # Encloses each wait for a signature that is not in the cache. It gives a function that does some other useful
     # work, if there is any, and says whether there was. That is called while another process compiles the signature.
-    missing: Callable[[Entry, Numba], AbstractContextManager[Callable[[], bool]]]
-    missing = staticmethod(lambda *_: nullcontext(lambda: False))
+    missing: Numba = staticmethod(lambda entry, signature: nullcontext(lambda: False))
+    targetctx: Numba
+    overloads: Numba
+    _cache: Numba
 
     @property
     def is_cached(self) -> bool:
@@ -72,6 +74,7 @@ class _Inner(CPUDispatcher):
     """The versions of a kernel that other kernels call. A constant argument gets no version of its own."""
 
     widens = False
+    targetctx: Numba
 
     def get_call_template(self, args: Numba, keywords: Numba) -> Numba:
         plain = [types.int64 if self.widens and isinstance(a, types.Integer) else types.unliteral(a) for a in args]
@@ -107,14 +110,14 @@ class Compiled:
         return entry
 
     @functools.cached_property
-    def _inner(self) -> _Inner:
+    def _inner(self) -> Numba:
         inner = _Inner(self._function, targetoptions=self._options | {"no_cpython_wrapper": True})
         inner.widens = self._widens
         return inner
 
     @property
     def _numba_type_(self) -> Numba:
-        return self._inner._numba_type_
+        return types.Dispatcher(self._inner)
 
 
 def kernel(function: Kernel) -> Kernel:

@@ -19,7 +19,7 @@ import numba
 from llvmlite import binding
 from numba.core.caching import FunctionCache
 from numba.core.compiler import CompileResult
-from numba.core.runtime import _nrt_python
+from numba.core.runtime.nrt import _nrt
 from numba.core.serialize import dumps
 
 from hydra_partition import linking
@@ -42,7 +42,7 @@ def source_digest(name: str) -> bytes:
 @cache
 def _declare_runtime() -> None:
     """Gives loaded code the addresses of numba's allocator. Numba's own way to do so starts the compiler."""
-    for name, address in _nrt_python.c_helpers.items():
+    for name, address in _nrt.c_helpers.items():
         binding.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
 
 

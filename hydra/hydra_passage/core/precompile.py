@@ -50,9 +50,9 @@ def _name(item: Numba) -> str:
 def _described(kind: Numba) -> object:
     from numba import types
 
-    if isinstance(kind, types.BaseTuple):
-        members = [_described(member) for member in kind]
-        return {_name(kind.instance_class): members} if isinstance(kind, types.BaseNamedTuple) else members
+    if hasattr(kind, "types"):
+        members = [_described(member) for member in kind.types]
+        return {_name(kind.instance_class): members} if hasattr(kind, "instance_class") else members
     if isinstance(kind, types.Array):
         return f"{kind.dtype} {kind.ndim} {kind.layout}{'' if kind.mutable else ' readonly'}"
     return str(kind)
@@ -127,7 +127,7 @@ def _start_helpers() -> None:
 
     processes = min(Team().default_threads(), most_cores or sys.maxsize, memory_limit(1) // _BYTES_A_PROCESS)
     environment = for_new_launch(os.environ) | {ALONE: "1", "OPENBLAS_NUM_THREADS": "1"}
-    environment |= {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "NUMBA_CACHE_DIR": str(config.CACHE_DIR)}
+    environment |= {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "NUMBA_CACHE_DIR": str(vars(config)["CACHE_DIR"])}
     command = [sys.executable, "-P", "-m", __name__]
     quiet = subprocess.DEVNULL
     with suppress(OSError):
