@@ -95,7 +95,7 @@ class Compiled:
         self._sources = None
         # The sources are read on import. By the first call, they may no longer be what this process is running.
         with suppress(KeyError, AttributeError, OSError):
-            self._sources = source_digest(function.__module__)
+            self._sources = source_digest(function.__module__) + source_digest(__name__)
 
     def __call__(self, *args: Numba, **keywords: Numba) -> Numba:
         return self.entry(*args, **keywords)

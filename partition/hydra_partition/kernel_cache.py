@@ -22,7 +22,6 @@ from numba.core.compiler import CompileResult
 from numba.core.runtime.nrt import _nrt
 from numba.core.serialize import dumps
 
-from hydra_partition import linking
 from hydra_partition.linking import Numba
 
 _SEAL_BYTES = hashlib.sha256().digest_size
@@ -94,7 +93,7 @@ class SharedCache(FunctionCache):
     def __init__(self, function: Numba, options: Mapping[str, object], sources: bytes) -> None:
         super().__init__(function)
         settings = {name: sorted(value) if isinstance(value, set) else value for name, value in options.items()}
-        sources += repr((numba.__version__, settings)).encode() + source_digest(linking.__name__)
+        sources += repr((numba.__version__, settings)).encode()
         self._cache_file: Numba = _SealedFiles(self.cache_path, self._impl.filename_base, sources)
 
     def load_overload(self, sig: Numba, target_context: Numba) -> Numba:

@@ -221,7 +221,7 @@ def test_the_storage_follows_the_matrix():
     regular, coded, plain = (
         sliced(spread_over(Team(), MATRICES[n]())) for n in ("regular", "scattered", "many values")
     )
-    assert len(regular.gather_columns) == 0 and len(regular.run_start) < MATRICES["regular"]().nnz / 5
+    assert regular.gather_columns is None and len(regular.run_start) < MATRICES["regular"]().nnz / 5
     assert len(coded.gather_columns) > MATRICES["scattered"]().nnz / 3 and coded.gather_entries.dtype == np.uint16
     assert plain.gather_entries.dtype == np.float64
 

@@ -127,7 +127,10 @@ def _start_helpers() -> None:
 
     processes = min(Team().default_threads(), most_cores or sys.maxsize, memory_limit(1) // _BYTES_A_PROCESS)
     environment = for_new_launch(os.environ) | {ALONE: "1", "OPENBLAS_NUM_THREADS": "1"}
-    environment |= {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "NUMBA_CACHE_DIR": str(vars(config)["CACHE_DIR"])}
+    environment |= {
+        "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
+        "NUMBA_CACHE_DIR": str(vars(config)["CACHE_DIR"]),
+    }
     command = [sys.executable, "-P", "-m", __name__]
     quiet = subprocess.DEVNULL
     with suppress(OSError):

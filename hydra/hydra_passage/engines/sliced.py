@@ -1,7 +1,7 @@
 """The native engine's matrix format: a rank's local block and its remote block, each in slices of eight rows.
 
 In a sorted state space, neighbouring rows mostly read neighbouring columns, with a few recurring patterns of values. A
-*run* stores up to eight such entries in eight bytes, and costs one vector multiplication. Entries with no such
+*run* stores up to eight such entries in six or eight bytes, and costs one vector multiplication. Entries with no such
 neighbours go into *gathers* of one entry a row.
 """
 
@@ -42,7 +42,8 @@ class Sliced(NamedTuple):
     patterns: np.ndarray
     run_start: np.ndarray
     run_pattern: np.ndarray
-    gather_columns: np.ndarray
+    # None if a whole block has no gathers. Its product is then compiled without their loop, which crowds the registers.
+    gather_columns: Numba
     gather_entries: np.ndarray
     inner_place: np.ndarray
     inner_code: np.ndarray
@@ -57,16 +58,24 @@ def _add_run(total: Numba, matrix: Sliced, k: int, x: np.ndarray) -> Numba:
 
 
 @inline_kernel
+def _add_gathers(total: Numba, matrix: Sliced, columns: np.ndarray | None, s: int, x: np.ndarray) -> Numba:
+    if columns is not None:
+        for g in range(matrix.bounds[s, 1], matrix.bounds[s + uint64(1), 1]):
+            total = lanes.add_gathered(total, matrix.table, matrix.gather_entries, x, columns, WIDTH * g)
+    return total
+
+
+@inline_kernel
 def slice_product(matrix: Sliced, s: int, x: np.ndarray) -> Numba:
     """The product of a slice's runs and gathers with a padded vector."""
     total = other = lanes.zeros()
-    k, end = uint64(matrix.bounds[s, 0]), uint64(matrix.bounds[s + uint64(1), 0])
+    # The length of a row of bounds is spelt out, since the loop cannot start until it has these.
+    at = uint64(3) * uint64(s)
+    k, end = uint64(matrix.bounds.flat[at]), uint64(matrix.bounds.flat[at + uint64(3)])
     while k < end:
         total, other = _add_run(total, matrix, k, x), _add_run(other, matrix, k + uint64(1), x)
         k += uint64(matrix.stride)
-    for g in range(matrix.bounds[s, 1], matrix.bounds[s + uint64(1), 1]):
-        total = lanes.add_gathered(total, matrix.table, matrix.gather_entries, x, matrix.gather_columns, WIDTH * g)
-    return lanes.add(total, other)
+    return lanes.add(_add_gathers(total, matrix, matrix.gather_columns, s, x), other)
 
 
 # The fields of a run that is being put together: the code in each lane, then these.
@@ -167,11 +176,12 @@ def sliced(matrix: Rows, part: int = WHOLE, divisor: float = 1.0, diagonal: np.n
     The remote block multiplies the vector of ghosts, and has no slices at all if there are none.
     """
     count = matrix.count if part != REMOTE or len(matrix.ghosts) else 0
-    book, patterns = Codebook(), KeyTable(WIDTH // 2)
+    book = Codebook()
     coded = np.empty(0, np.uint32) if diagonal is None else book.encode(diagonal) + np.uint32(len(matrix.values))
     table = np.concatenate([[0.0], matrix.values / divisor, book.values])
     least = WIDTH if len(matrix.values) <= _FEW_VALUES else 3
     code_type = np.uint16 if len(table) <= 1 << 16 else np.uint32
+    patterns = KeyTable(np.dtype(code_type).itemsize)
     types = (np.int32, np.uint32, np.uint32, code_type, np.uint8, code_type)
     arrays: list[list[np.ndarray]] = [[np.empty(0, dtype)] for dtype in types]
     bounds = np.zeros((-(-count // WIDTH) + 1, 3), np.int64)
@@ -179,7 +189,8 @@ def sliced(matrix: Rows, part: int = WHOLE, divisor: float = 1.0, diagonal: np.n
         last = min(first + _ROWS_A_BATCH, count)
         room = (matrix.indptr[last] - matrix.indptr[first] + 2 * (last - first)) * WIDTH // least + WIDTH
         ends = bounds[first // WIDTH + 1 : -(-last // WIDTH) + 1]
-        made = [np.empty((room, WIDTH) if k == 1 else room, dtype) for k, dtype in enumerate(types)]
+        made = [np.empty(room, dtype) for dtype in types]
+        made[1] = np.empty((room, WIDTH), code_type)
         batch = Sliced._make([ends, table, table, *made, _STRIDE])
         _slice_rows((matrix.indptr, matrix.columns, matrix.codes), coded, part, first, last, least, batch)
         made[1] = WIDTH * patterns.number(made[1][: ends[-1, 0]].view(np.uint64))
@@ -187,8 +198,12 @@ def sliced(matrix: Rows, part: int = WHOLE, divisor: float = 1.0, diagonal: np.n
             kept.append(array[:used].astype(kept[0].dtype))
         ends += bounds[first // WIDTH]
     narrow = bounds.astype(np.uint32) if bounds.max() < 2**32 else bounds
-    values = padded_vector(WIDTH * patterns.count, table[patterns.keys.view(np.uint32)].ravel())
+    values = padded_vector(WIDTH * patterns.count, table[patterns.keys.view(code_type)].ravel())
+    if len(values) <= 1 << 16:
+        arrays[1] = [array.astype(np.uint16) for array in arrays[1]]
     result = Sliced._make([narrow, table, values, *(np.concatenate(arrays.pop(0)) for _ in types), _STRIDE])
+    if part == WHOLE and not len(result.gather_columns):
+        result = result._replace(gather_columns=None)
     return result if code_type is np.uint16 else result._replace(gather_entries=table[result.gather_entries])
 
 
