@@ -13,7 +13,7 @@ from numba import uint64
 from hydra_passage.core.jit import bare_kernel
 from hydra_passage.engines import NEGLIGIBLE, lanes
 from hydra_passage.engines.lanes import WIDTH, padded_vector
-from hydra_passage.engines.sliced import REMOTE, add_remote, slice_product, sliced
+from hydra_passage.engines.sliced import REMOTE, Sliced, add_remote, slice_product, sliced
 from hydra_passage.engines.splitting import NativeBalance
 from hydra_passage.sparse.halo import Exchange
 from hydra_passage.sparse.rows import Rows
