@@ -140,6 +140,21 @@ def ring(random):
     return Case(hp.from_generator(sparse.csr_array(own)), own.shape[0] - 1, cdf, times, 1 + fast)
 
 
+def erlang_line(random):
+    """Many stages in a row, whose mass moves as one front, and then perhaps one far slower stage."""
+    stages, rate = int(log_uniform(random, 10, 600)), log_uniform(random, 1e-3, 1e3)
+    last = rate * log_uniform(random, 1e-7, 0.5) / stages
+    rates = sparse.diags_array(np.append(np.full(stages, rate), last), offsets=1, format="csr")
+
+    def cdf(t):
+        r, s, t = mp.mpf(float(rate)), mp.mpf(float(last)), mp.mpf(t)
+        done = mp.gammainc(stages, 0, r * t, regularized=True)
+        return float(done - mp.exp(-s * t) * (r / (r - s)) ** stages * mp.gammainc(stages, 0, (r - s) * t, True))
+
+    times = np.append(stages / rate * random.uniform(0.8, 1.5), log_uniform(random, stages / rate, 20 / last, 2))
+    return Case(hp.from_generator(rates), stages + 1, cdf, times, float(rate))
+
+
 def _retries(random, lap, after_laps, most_laps, mean_lap):
     """Each lap ends a stage with a small chance, and the passage takes several stages."""
     stages = random.choice([1, 1, 2, 12])
@@ -235,6 +250,9 @@ KINDS = {
 }
 
 
-def seeded(seed):
+MARKOV_KINDS = {name: KINDS[name] for name in ("stiff", "nearly-decomposable", "long-cycle")} | {"line": erlang_line}
+
+
+def seeded(seed, kinds=KINDS):
     """Seeds take the kinds in turn."""
-    return list(KINDS.values())[seed % len(KINDS)](np.random.default_rng(seed))
+    return list(kinds.values())[seed % len(kinds)](np.random.default_rng(seed))

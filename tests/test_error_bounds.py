@@ -4,11 +4,12 @@ import hydra_passage as hp
 import numpy as np
 import pytest
 from examples import examples
-from hard_models import KINDS, Draws, seeded
+from hard_models import KINDS, MARKOV_KINDS, Draws, seeded
+from hydra_passage.equations import balance
 from hypothesis import given, note
 from hypothesis import strategies as st
 
-MOST_HOPS = 3e6
+MOST_HOPS, MOST_HOPS_WITH_MOMENTUM = 3e6, 1e5
 
 
 def _passage(case, method, t, tolerance):
@@ -63,3 +64,27 @@ def test_the_true_error_of_any_case_is_within_the_bound(kind, data):
     case = KINDS[kind](random)
     note(f"times: {case.times.tolist()}")
     assert_bounded(list(trials(case, random)))
+
+
+def fewer_products(case, random):
+    """The same for the methods of fewer products. A case that is too long for one of them is asked about earlier."""
+    tolerance = random.choice([1e-10, 1e-10, 1e-4, 1e-13])
+    t = np.sort(case.times) if random.random() < 0.3 else random.choice(case.times, 1)
+    for method, times in (("polynomial", np.minimum(t, MOST_HOPS_WITH_MOMENTUM / case.rate)), ("shift-invert", t)):
+        truth = np.array([case.cdf(float(time)) for time in times])
+        for question in (_passage, _transient):
+            try:
+                used, values, bound = question(case, method, times, tolerance)
+            except hp.RunError as refusal:
+                assert "fast rates round" in str(refusal) and case.rate * times.max() > 1e7, refusal
+                continue
+            assert used == method and bound <= tolerance + min(1e-11 + 1e-12 * case.rate * times.max(), 1e-5)
+            yield f"{question.__name__[1:]} {method}", used, np.abs(np.array(values) - truth).max(), bound
+
+
+@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 24))])
+def test_the_true_error_of_a_method_of_fewer_products_is_within_the_bound(seed, monkeypatch):
+    # Every other round of the kinds makes its solves by iteration, as on a large chain.
+    if seed // len(MARKOV_KINDS) % 2:
+        monkeypatch.setattr(balance, "_MOST_ENTRIES", 0)
+    assert_bounded(list(fewer_products(seeded(seed, MARKOV_KINDS), np.random.default_rng([seed, 2]))))

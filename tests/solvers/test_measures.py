@@ -160,9 +160,11 @@ def test_a_large_chain_stops_at_its_steady_state():
 
 
 @pytest.mark.slow
-def test_a_large_stiff_chain_is_refused():
-    with pytest.raises(hp.RunError, match=r"hops \(roughly .* too large to invert"):
-        hp.transient(stiff(grid(8) / 1000), "state = 0", times=[1000.0])
+def test_a_large_stiff_chain_is_solved():
+    found = hp.transient(stiff(grid(8) / 1000), "state < 2", times=[1000.0])
+    one = dense_transient(birth_death([1.0] * 7, [2.0] * 7).toarray(), np.eye(8)[0], [1.0])[0][0, 0]
+    assert found["method"] == "shift-invert"
+    assert abs(found["measures"][0]["mean"][0] - one**5) <= found["error_bound"] < 1e-4
 
 
 def test_a_tolerance_out_of_reach_gets_a_warning(caplog):

@@ -104,13 +104,14 @@ def test_a_stiff_chain_is_inverted_for_its_quantiles_alone():
     assert result.ppf(0.99) == pytest.approx(math.log(100 * a / (a - b)) / b, rel=1e-6)
 
 
-def test_where_no_method_fits_the_work_is_estimated(monkeypatch):
+def test_hopeless_hops_are_refused_with_their_cost_and_auto_needs_no_elimination(monkeypatch):
     rates = rare_failure(1e4, 2e-5)[0]
     with pytest.raises(hp.RunError, match=r'about 1.0e\+09 hops \(roughly .*method="auto"'):
         between(rates, [0], [2], times=[1e5], method="uniformization")
     monkeypatch.setattr(equations, "_MOST_ENTRIES", 0)
-    with pytest.raises(hp.RunError, match=r"about 1.0e\+09 hops .*too large to invert"):
-        between(rates, [0], [2], times=[1e5])
+    _, a, b = rare_failure(1e4, 2e-5)
+    result = between(rates, [0], [2], times=[1e5])
+    assert abs(result.sf(1e5) - a * math.exp(-b * 1e5) / (a - b)) <= result.error_bound < 1e-6
 
 
 def test_a_late_time_costs_nothing_once_the_mass_has_arrived():

@@ -23,7 +23,7 @@ from hydra_passage.solvers.courses.review import (
     seconds_of_hops,
     stage,
 )
-from hydra_passage.solvers.horizon import hazard_of, stretch
+from hydra_passage.solvers.horizon import stretch
 from hydra_passage.solvers.task import LEAST_DIVISOR, SECONDS_FOR_DIGITS, THIN_TAIL, Handover, Task, solver
 from hydra_passage.statespace.absorbing import AbsorbingChain
 
@@ -68,13 +68,12 @@ class Followed(PassageTime):
             if alive[1] <= negligible:
                 self._end, self._rest = reach, max(alive[1], 0.0)
                 return
-            factor = stretch(*map(hazard_of, gone, alive), goal=-math.log(negligible), noise=_NOISE)
+            factor = stretch(gone, alive, negligible, _NOISE)
             if level is not None:
                 share, wanted = seen.totals[:, 1] / self.reach_probability, level / self.reach_probability
                 if share[1] > wanted:
                     return
-                hazards = map(hazard_of, share, 1 - share)
-                factor = min(factor, stretch(*hazards, goal=hazard_of(wanted, 1 - wanted), noise=_NOISE))
+                factor = min(factor, stretch(share, 1 - share, max(1 - wanted, 1e-16), _NOISE))
             horizon = min(until, reach * max(1.05 * factor, 1.1), 1e300)
             if self._most_seconds < math.inf and course.seconds + course.seconds_to(horizon) > self._most_seconds:
                 raise TooMuchWork

@@ -14,7 +14,7 @@ import numpy as np
 
 from hydra_passage.problems.posing import PassageProblem
 from hydra_passage.problems.problem import Problem
-from hydra_passage.problems.transient import MarkovTransient
+from hydra_passage.problems.transient import MarkovTransient, least_memory
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.transient import Transient
 from hydra_passage.solvers.courses import watching
@@ -23,6 +23,7 @@ from hydra_passage.solvers.courses.transients import followed
 from hydra_passage.solvers.markov import system_of
 from hydra_passage.solvers.shift_invert.limits import geometric_tail, steady_limit
 from hydra_passage.solvers.shift_invert.march import USUAL_PRODUCTS, March
+from hydra_passage.solvers.shift_invert.window import MOST_SOLVES
 from hydra_passage.solvers.task import Task, solver
 
 _SECONDS_TO_START = 2.0
@@ -32,7 +33,10 @@ def cost(task: Task[Problem], within: float) -> float:
     """It leaves a chain to elimination if that is as quick, since fast rates cost elimination no digits."""
     if task.outlook.hops is None:
         return math.inf
-    seconds = _SECONDS_TO_START + USUAL_PRODUCTS * task.shared(system_of).seconds_a_product
+    system = task.shared(system_of)
+    seconds = _SECONDS_TO_START + USUAL_PRODUCTS * system.seconds_a_product
+    if seconds < within and system.team.any(16 * MOST_SOLVES * system.inflow.count > least_memory(system.team)):
+        return math.inf
     return seconds if seconds < within and solver("elimination").cost(task, 2 * seconds) > seconds else math.inf
 
 

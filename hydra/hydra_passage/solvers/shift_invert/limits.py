@@ -43,9 +43,6 @@ class _Steady:
         totals = self.before.totals + np.outer(times - self.begins, self.means)
         return Seen(np.tile(self.means, (len(times), 1)), totals, np.full(len(times), self.error), 0 * times, self.kind)
 
-    def vector(self) -> np.ndarray:
-        return self.x
-
 
 def steady_limit(task: Task[MarkovTransient], march: March, far: bool) -> _Steady | None:
     if not far or (steady := task.shared(steady_state_of)) is None:
@@ -63,6 +60,7 @@ class _Tail:
     """At time `anchor`, this mass is `alive`, and these have `left` by arrival and by loss, at these `hazards`."""
 
     begins: float
+    x: np.ndarray
     anchor: float
     alive: float
     left: np.ndarray
@@ -78,9 +76,6 @@ class _Tail:
         totals[:, 1:3] = self.left + np.outer(gone, self.hazards / self.hazards.sum())
         return Seen(means, totals, np.full(len(times), self.error), 0 * times, "estimated")
 
-    def vector(self) -> np.ndarray:
-        raise AssertionError("a passage keeps no distributions")
-
 
 def geometric_tail(task: Task[PassageProblem], march: March, far: bool) -> _Tail | None:
     """The passage's slowest mode, if it is needed for a time that is far off or for the digits of a rare arrival."""
@@ -89,7 +84,7 @@ def geometric_tail(task: Task[PassageProblem], march: March, far: bool) -> _Tail
     if not (far or now.totals[0, 1] < RARE):
         return None
     try:
-        tail = _slowest_mode(task, chain.pruned(), march.settled_from, march.error)
+        tail = _slowest_mode(task, chain.pruned(), march)
     except RunError as failure:
         log.info("going on without a geometric tail (%s)", failure)
         return None
@@ -101,13 +96,14 @@ def geometric_tail(task: Task[PassageProblem], march: March, far: bool) -> _Tail
     return replace(tail, error=tail.error + apart, unpruned=chain.live is not None)
 
 
-def _slowest_mode(task: Task[PassageProblem], chain: AbsorbingChain, settled: float, error: float) -> _Tail | None:
+def _slowest_mode(task: Task[PassageProblem], chain: AbsorbingChain, march: March) -> _Tail | None:
     """By implicit Euler steps from the start, which subtract nothing, so that the rarest arrival keeps its digits.
 
     A step of length g divides a mode of hazard h by 1 + g h, where time log(1 + g h) / h would. So once only the
     slowest is left, the steps give its weight as well as its hazard.
     """
-    team, step, leak = chain.inflow.team, 4 * settled, chain.arrive + chain.lose
+    team, settled, leak = chain.inflow.team, march.settled_from, chain.arrive + chain.lose
+    step = max(4 * settled, march.time / 8)
     equations = Equations(chain.inflow, chain.exit_rates + 1 / step, leak + 1 / step, task.run.engine, SolverHints())
     focus, left, before = [chain.arrive > 0], np.zeros(2), math.inf
     alive, arriving = team.sum(np.array([chain.start.sum(), np.count_nonzero(focus[0])]))
@@ -134,5 +130,5 @@ def _slowest_mode(task: Task[PassageProblem], chain: AbsorbingChain, settled: fl
             anchor = steps * math.log1p(step * hazards.sum()) / hazards.sum()
             # The arrivals lag behind those of the mode, and are like them only well after that lag.
             begins = max(settled, 2 * (anchor - left[0] / (alive * hazards[0])))
-            return _Tail(begins, anchor, alive, left, hazards, error + 2 * max(change, 1e-11), False)
+            return _Tail(begins, x, anchor, alive, left, hazards, march.error + 2 * max(change, 1e-11), False)
     return None

@@ -39,11 +39,14 @@ _START, _LENGTH, _ERROR, _STRAY, _SETTLED_FROM, _NEXT_STEP, _WINDOWS, _SOLVES, _
 class Limit(Protocol):
     """What a settled course does from the time at which it `begins`."""
 
-    begins: float
+    @property
+    def begins(self) -> float: ...
+
+    @property
+    def x(self) -> np.ndarray:
+        """The shape that the distribution keeps."""
 
     def seen(self, times: np.ndarray) -> Seen: ...
-
-    def vector(self) -> np.ndarray: ...
 
 
 class March(Course):
@@ -90,6 +93,7 @@ class March(Course):
 
     @cached_property
     def _resolvent(self) -> Resolvent:
+        self.system.team.require_memory(8 * len(self.x) * MOST_SOLVES / 2, "the basis of the method shift-invert")
         resolvent = Resolvent(self.system)
         resolvent.solves, resolvent.products = self._resumed_from, self._last(_PRODUCTS)
         return resolvent
@@ -130,13 +134,13 @@ class March(Course):
         for _ in range(_MOST_FAILURES):
             self._resolvent.use(step)
             window = window_from(system, self._resolvent, self.x, _LENGTHS, share, self.error)
-            if window.count:
+            if window.good:
                 return self._keep(window, step)
             step /= 8
         raise Stuck(f"cannot meet the tolerance after time {self.time:.3g}")
 
     def _keep(self, window: Window, step: float) -> None:
-        system, count, basis = self.system, window.count, window.basis
+        system, count, basis = self.system, window.good, window.basis
         coefficients, lengths = window.pieces.coefficients[:count], step * _LENGTHS[:count]
         ends = np.cumsum(np.append(self.time, lengths))
         gauges = np.array([basis.sum(axis=1), *(basis @ vector for vector in system.watched)])
@@ -198,7 +202,7 @@ class March(Course):
 
     def seen(self, times: np.ndarray) -> Seen:
         own = self.marched(np.minimum(times, self.time))
-        if self._limit is None or not (late := times >= min(self._limit.begins, self.time)).any():
+        if self._limit is None or not (late := (times >= self._limit.begins) | (times > self.time)).any():
             return own
         limit, beyond = self._limit.seen(times[late]), times[late] > self.time
         # Where the windows have been too, their proof covers the limit's values, with the difference added.
@@ -208,5 +212,5 @@ class March(Course):
         return own._replace(kind=limit.kind if beyond.any() else "proven")
 
     def vectors(self, times: np.ndarray) -> np.ndarray:
-        last = self.x if self._limit is None else self._limit.vector()
+        last = self.x if self._limit is None else self._limit.x
         return np.where((self._kept > self.time)[:, None], last, self._vectors)

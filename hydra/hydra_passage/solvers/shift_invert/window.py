@@ -17,12 +17,12 @@ _A_PROJECTION = 2.0
 
 
 class Window(NamedTuple):
-    """The basis and its 1-norms, and the first `count` of the `pieces`, which are those within the share."""
+    """The basis and its 1-norms, and the first `good` of the `pieces`, which are those within the share."""
 
     basis: np.ndarray
     norms: np.ndarray
     pieces: Pieces
-    count: int
+    good: int
 
 
 def window_from(
@@ -66,7 +66,7 @@ def window_from(
         at_first.append(pieces.errors[0])
         allowed = share + 1.1 * excused + 2 * at_first[-1] * (at_first[-4] / 2 < at_first[-1] <= noise)
         count = int(np.argmin(np.append(pieces.errors + pieces.rounding <= allowed, False)))
-        if best is None or count > best.count:
+        if best is None or count > best.good:
             best = Window(basis[: j + 2], norms[: j + 2], pieces, count)
         if count == len(lengths) or j + 1 >= system.inflow.size or norms[j + 1] == 0:
             break

@@ -15,7 +15,11 @@ from hydra_passage.solvers.uniformization.series import HopSeries
 
 # Smaller elements have lost digits to underflow, and hold no mass that any tolerance could see.
 _TINY = 1e-280
-_FIRST_HOPS, _MOST_TERMS = 128, 10_000_000
+# A smaller chain's hops cost no more than the terms of a tail would.
+_LEAST_STATES = 2000
+_FIRST_HOPS = 128
+# The longest series that a geometric tail may give.
+MOST_TERMS = 10_000_000
 # The relative error that a moment from the hops may have.
 _MOMENT_ERROR = 1e-10
 
@@ -39,10 +43,8 @@ class Decay(NamedTuple):
         blocks = math.log(factor) / math.log(ratio) if 0 < ratio < 1 else 0 if ratio == 0 else math.inf
         return self.last + (max(blocks, 0) + 1) * (self.last - self.first)
 
-    def continued(self, terms: np.ndarray, length: float, ratio: float) -> np.ndarray | None:
-        """The terms, with the block repeated at this ratio up to at least that length. None if that is too long."""
-        if not length <= _MOST_TERMS:
-            return None
+    def continued(self, terms: np.ndarray, length: float, ratio: float) -> np.ndarray:
+        """The terms, with the block repeated at this ratio up to at least that length."""
         block = terms[self.first : self.last]
         factors = ratio ** np.arange(1.0, math.ceil((length - self.last) / len(block)) + 1)
         return np.concatenate([terms[: self.last], np.multiply.outer(factors, block).reshape(-1, *terms.shape[1:])])
@@ -53,10 +55,10 @@ class Decay(NamedTuple):
         With a(n) alive after n hops, it is the sum of a(n) k (n + 1) ... (n + k - 1) / rate^k, for order k.
         """
         length, sums = self.hops_to_fall(1e-20 * 0.01**order, self.high), []
+        if not length <= MOST_TERMS:
+            return None
         for ratio in (self.low, self.high):
-            if (terms := self.continued(alive, length, ratio)) is None:
-                return None
-            terms *= order / rate
+            terms = self.continued(alive, length, ratio) * (order / rate)
             for k in range(1, order):
                 terms *= np.arange(k, len(terms) + k) / rate
             sums.append(float(terms.sum()))
@@ -75,7 +77,7 @@ class DecayGauge:
     def look(self) -> None:
         """It is collective."""
         series, hops = self._series, len(self._series)
-        if hops < max(_FIRST_HOPS, self._hops + self._hops // 8):
+        if series.states < _LEAST_STATES or hops < max(_FIRST_HOPS, self._hops + self._hops // 8):
             return
         x, y, first = self._x, series.vector()[self._live], self._hops
         self._hops, self._x = hops, y

@@ -25,10 +25,10 @@ from hydra_passage.core.errors import RunError
 from hydra_passage.problems.posing import PassageProblem
 from hydra_passage.results.passage_time import Curves, PassageTime, TooMuchWork
 from hydra_passage.solvers.absorption import PassageEquations
-from hydra_passage.solvers.horizon import hazard_of, stretch
+from hydra_passage.solvers.horizon import stretch
 from hydra_passage.solvers.markov import system_of
 from hydra_passage.solvers.task import LEAST_DIVISOR, THIN_TAIL, Handover, Task
-from hydra_passage.solvers.uniformization.decay import DecayGauge
+from hydra_passage.solvers.uniformization.decay import MOST_TERMS, DecayGauge
 from hydra_passage.solvers.uniformization.poisson import at_least, poisson_mix, terms_for
 from hydra_passage.solvers.uniformization.review import USUAL_HOPS, first_stretch, other_ways, rival, work_of
 from hydra_passage.solvers.uniformization.rounding import rounding_of_sums
@@ -36,8 +36,8 @@ from hydra_passage.solvers.uniformization.series import MOST_HOPS, HopSeries
 from hydra_passage.statespace.absorbing import AbsorbingChain
 
 _LEAST_TOLERANCE = 1e-270
-# A geometric tail is sought on chains whose hops cost more than its terms do, and must keep this relative error.
-_LEAST_STATES_TO_GAUGE, _RELATIVE_ERROR_OF_A_TAIL, _LEAST_TOLERANCE_OF_A_TAIL = 2000, 1e-9, 1e-150
+# A geometric tail must keep this relative error, and leaves out mass that a tolerance below this could see.
+_RELATIVE_ERROR_OF_A_TAIL, _LEAST_TOLERANCE_OF_A_TAIL = 1e-9, 1e-150
 # A tail below this is not left to a difference that misses the tolerance.
 _THIN_TAIL = 1e-4
 # Where nobody asked for the passages that end: their tolerance at the least, the seconds and the hops that they may
@@ -67,7 +67,7 @@ class Uniformized(PassageTime):
             self._reach_error = task.shared(PassageEquations).reach_error
         chain = task.problem.system
         assert isinstance(chain, AbsorbingChain)
-        self._gauge = DecayGauge(series, chain.live) if series.states >= _LEAST_STATES_TO_GAUGE else None
+        self._gauge: DecayGauge | None = DecayGauge(series, chain.live)
         task.outlook.relative |= 0 < self.reach_probability < THIN_TAIL
         self._work: tuple[Task[PassageProblem], HopSeries] | None = task, series
         self._rate, self._lost_at_start, self._states = chain.rate, chain.lost_at_start, chain.inflow.size
@@ -123,7 +123,7 @@ class Uniformized(PassageTime):
 
     def _continue(self, most: float, negligible: float, done: Callable[[], bool]) -> bool:
         """Puts a geometric tail in place of the hops to come, if it is as good as they would be and is enough."""
-        series, decay = self._working()[1], self._gauge and self._gauge.latest
+        series, decay = self._working()[1], self._gauge.latest if self._gauge else None
         if len(self._copied_terms):
             self._copied_terms = self._table = np.empty((0, 3))
         if decay is None or self._tolerance < _LEAST_TOLERANCE_OF_A_TAIL:
@@ -132,11 +132,9 @@ class Uniformized(PassageTime):
         length = min(most, decay.hops_to_fall(1e-7 * negligible / alive[decay.first], decay.ratio))
         mean_hops = min(length, alive.sum() + alive[-1] * (decay.hops_to_fall(1 / math.e, decay.ratio) - decay.first))
         close = doubt * mean_hops <= self._tolerance / 4 and doubt * length <= _RELATIVE_ERROR_OF_A_TAIL
-        if not (close or doubt <= series.rounding_a_hop / 4) or length < 1.25 * len(series):
+        if not (close or doubt <= series.rounding_a_hop / 4) or not 1.25 * len(series) <= length <= MOST_TERMS:
             return False
-        if (terms := decay.continued(series.terms, length, decay.ratio)) is None:
-            return False
-        self._copied_terms, self._table = terms, np.empty((0, 3))
+        self._copied_terms, self._table = decay.continued(series.terms, length, decay.ratio), np.empty((0, 3))
         if not done():
             self._copied_terms = self._table = np.empty((0, 3))
             return False
@@ -147,8 +145,8 @@ class Uniformized(PassageTime):
         """Estimates the hops needed from the way in which the mass has left so far, and acts on that."""
         (task, series), alive = self._working(), self._alive
         halfway, left = len(alive) // 2, self._terms[:, 1:3].sum(axis=1) / self._rate
-        half, now = (hazard_of(left[:n].sum() / alive[0], alive[n] / alive[0]) for n in (halfway, len(alive) - 1))
-        hops = min(most, len(series) * max(stretch(half, now, max(math.log(alive[0] / negligible), 1e-9)), 1.25))
+        gone, still = np.array([left[:halfway].sum(), left[:-1].sum()]) / alive[0], alive[[halfway, -1]] / alive[0]
+        hops = min(most, len(series) * max(stretch(gone, still, min(negligible / alive[0], 0.5)), 1.25))
         # That estimate errs early, and a method that has been left can be taken up again.
         if better := rival(task, series, min(most, max(hops, 8 * len(series)))):
             raise Handover(better)
@@ -196,7 +194,7 @@ class Uniformized(PassageTime):
         return _Ending(self, brief)
 
     def _moment(self, order: int) -> float:
-        (task, series), decay = self._working(), self._gauge and self._gauge.latest
+        (task, series), decay = self._working(), self._gauge.latest if self._gauge else None
         alive = series.terms[:, self._alive_column]
         from_hops = decay and decay.moment(alive, self._rate, order, series.rounding_a_hop)
         return from_hops or task.shared(PassageEquations).moment(order)
