@@ -2,6 +2,9 @@
 
 It prints the largest rank's peak memory, and the most neighbours that a rank has in a product. Neither depends on the
 number of cores, so the ranks may share a few. Each answer is checked against the closed form.
+
+The default chain takes 8 GB on 32 ranks. A much smaller one shows no fall, since the memory that MPI shares among the
+ranks of one machine adds about half a megabyte to each for every other.
 """
 
 import json
@@ -65,4 +68,4 @@ def main(customers):
 
 
 if __name__ == "__main__":
-    (on_each_rank if len(sys.argv) > 2 else main)(int(sys.argv[1]) if len(sys.argv) > 1 else 22)
+    (on_each_rank if len(sys.argv) > 2 else main)(int(sys.argv[1]) if len(sys.argv) > 1 else 27)
