@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
 from hydra_partition.jit import kernel
 from hydra_partition.pattern import Halo, Pattern, Ranks, distinct, scrambled
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _MOST_EDGES = 128
 
@@ -49,6 +52,8 @@ def graph(pattern: Pattern, groups: Groups, team: Ranks) -> sparse.csr_array | N
     shares = team.gather(_edges(own[bounds[:-1]][order], starts, ends, pattern.columns, groups.of_column, size))
     if not shares:
         return None
+    from scipy import sparse
+
     tails, heads, counts = np.concatenate(shares).T
     directed = sparse.csr_array((counts, (tails, heads)), (size, size))
     return directed + directed.T
@@ -103,6 +108,8 @@ def nets(pattern: Pattern, groups: Groups, pins: int, team: Ranks) -> sparse.csr
     shares = team.gather(distinct(ids[columns] * size + groups.of_column[rows]))
     if not shares:
         return None
+    from scipy import sparse
+
     net, member = np.divmod(distinct(np.concatenate(shares)), size)
     indptr = np.flatnonzero(np.diff(net, prepend=-1, append=-2)) if len(net) else np.zeros(1, np.int64)
     return sparse.csr_array((np.ones(len(member), np.int8), member, indptr), (len(indptr) - 1, size))

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from scipy import sparse
 
 from hydra_partition.jit import kernel
 from hydra_partition.pattern import Pattern
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _GROWTH = 4
 _SWEEPS = 3
@@ -32,6 +36,8 @@ def clusters(pattern: Pattern, weight: int) -> np.ndarray:
     This is size-constrained label propagation (Meyerhenke, Sanders and Schulz), on ever coarser graphs with a growing
     limit, which keeps the groups round. Links to other ranks' rows are ignored.
     """
+    from scipy import sparse
+
     rows = pattern.rows
     group = np.arange(rows, dtype=np.int32)
     weights = pattern.row_weights()
@@ -59,6 +65,8 @@ def clusters(pattern: Pattern, weight: int) -> np.ndarray:
 
 
 def _links_within_rank(pattern: Pattern) -> sparse.csr_array:
+    from scipy import sparse
+
     rows, listed = pattern.rows, len(pattern.columns)
     indptr = pattern.indptr.astype(np.int32 if listed < 2**31 else np.int64)
     block = sparse.csr_array((np.ones(listed, np.int8), pattern.columns, indptr), (rows, rows + len(pattern.ghosts)))

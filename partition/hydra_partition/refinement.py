@@ -10,7 +10,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from hydra_partition.jit import kernel
 from hydra_partition.pattern import IMBALANCE, Halo, Pattern, Ranks
@@ -76,6 +75,8 @@ def _allowance(held: np.ndarray, step: int, team: Ranks) -> tuple[np.ndarray, np
 
 def _foreign_pins(pattern: Pattern, team: Ranks) -> tuple[np.ndarray, np.ndarray]:
     """The pins that other ranks have in this rank's nets: each one's local column, and its global row."""
+    from scipy import sparse
+
     rows, first = pattern.rows, pattern.offsets[team.rank]
     halo = Halo(team, pattern.offsets, pattern.ghosts)
     exports = np.split(halo.shared, halo.send_bounds[1:-1])

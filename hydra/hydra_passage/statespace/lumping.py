@@ -8,10 +8,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
-from scipy.sparse import block_array, csr_array, vstack
 
 from hydra_passage.core import progress
 from hydra_passage.core.parallel import Team
@@ -19,7 +18,10 @@ from hydra_passage.sparse.rows import Rows, even_offsets, from_block
 from hydra_passage.statespace.chain import Chain
 from hydra_passage.statespace.lumping_refinement import refine, value_classes
 
-Array = TypeVar("Array", np.ndarray, csr_array)
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Array = TypeVar("Array", np.ndarray, "csr_array")
 
 
 def _gathered(team: Team, x: np.ndarray) -> np.ndarray:
@@ -72,6 +74,8 @@ class Lumping:
         if sink is not None:
             column = _gathered(team, sink)[self.first, None]
             if team.rank == 0:
+                from scipy.sparse import block_array, csr_array
+
                 matrix = block_array([[matrix, csr_array(column)], [None, csr_array((1, 1))]], format="csr")
         return from_block(team, self._on_blocks(matrix, int(sink is not None)))
 
@@ -84,6 +88,8 @@ class Lumping:
 
 def lump(rates: Rows, respected: Iterable[np.ndarray]) -> Lumping:
     """The coarsest ordinary lumping in which each of the distributed vectors is constant on every block."""
+    from scipy.sparse import csr_array, vstack
+
     team = rates.team
     entries = rates.entries() if team.size > 1 else 0
     # Rank 0 holds a class and a block for each state, and a value and a column for each entry that it gathers.
@@ -107,6 +113,8 @@ def lump(rates: Rows, respected: Iterable[np.ndarray]) -> Lumping:
 
 
 def _between_blocks(rates: Rows, block: np.ndarray, first: np.ndarray) -> csr_array:
+    from scipy.sparse import csr_array
+
     lengths = np.diff(rates.indptr)[first]
     rows = np.repeat(np.arange(len(first), dtype=np.int32), lengths)
     entries = np.arange(len(rows)) + (rates.indptr[first] - np.cumsum(lengths) + lengths)[rows]

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
 
 from hydra_passage.core.atomic import replacing, writing
 from hydra_passage.core.errors import InputError, Place
@@ -33,6 +32,7 @@ def _write_in_turn(team: Team, path: Path, temporary: Path, header: str, pieces:
 def _entry_lines(rates: Rows, base: int, diagonal: np.ndarray | None) -> Iterator[bytes]:
     """Lines of row, column and value, counted from `base`. Values are printed so that they read back exactly."""
     from scipy.io import mmwrite
+    from scipy.sparse import coo_array, csr_array
 
     index = rates.global_indices()
     for first in range(0, rates.count, _ROWS_A_PIECE):
