@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import time
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import TypeAlias
 
 from numba import types
@@ -43,11 +43,11 @@ class Entry(CPUDispatcher):
     def compile(self, sig: Numba) -> Numba:
         with global_compiler_lock:
             if sig not in self.overloads and not self._load(sig):
-                deadline = time.monotonic() + _SECONDS_OF_PATIENCE
                 with Entry.missing(self, sig) as work_ahead:
-                    while not self._compile_unless_claimed(sig, time.monotonic() > deadline):
-                        if not work_ahead():
-                            time.sleep(0.02)
+                    if not self._compile_unless_claimed(sig):
+                        self._wait_for(sig, work_ahead)
+                        # If the other could not save it, all who waited compile at once, and not in turn.
+                        self._load_or_compile(sig)
             return self.overloads[sig].entry_point
 
     def prepare(self, sig: Numba) -> bool:
@@ -62,12 +62,28 @@ class Entry(CPUDispatcher):
             self.add_overload(result)
         return result is not None
 
-    def _compile_unless_claimed(self, sig: Numba, anyway: bool = False) -> bool:
-        with self._cache.claimed(sig, self.targetctx.codegen()) if self.is_cached else nullcontext(True) as is_ours:
-            if (is_ours or anyway) and not self._load(sig):
-                with linking_late(self.targetctx):
-                    super().compile(sig)
-        return is_ours or anyway
+    def _load_or_compile(self, sig: Numba) -> None:
+        with linking_late(self.targetctx):
+            super().compile(sig)
+
+    def _claimed(self, sig: Numba) -> AbstractContextManager[bool]:
+        return self._cache.claimed(sig, self.targetctx.codegen()) if self.is_cached else nullcontext(True)
+
+    def _compile_unless_claimed(self, sig: Numba) -> bool:
+        with self._claimed(sig) as is_ours:
+            if is_ours:
+                self._load_or_compile(sig)
+        return is_ours
+
+    def _wait_for(self, sig: Numba, work_ahead: Callable[[], bool]) -> None:
+        began = time.monotonic()
+        while (waited := time.monotonic() - began) < _SECONDS_OF_PATIENCE:
+            if not work_ahead():
+                # The pauses grow, since thousands of ranks may be asking one file server.
+                time.sleep(0.02 + waited / 10)
+            with self._claimed(sig) as is_free:
+                if is_free:
+                    return
 
 
 class _Inner(CPUDispatcher):

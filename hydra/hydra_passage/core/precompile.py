@@ -137,12 +137,14 @@ def _start_helpers() -> None:
         for _ in range(min(processes - 1, _MOST_HELPERS)):
             helper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=environment)
             threading.Thread(target=helper.wait, daemon=True).start()
-            atexit.register(_dismiss, helper)
+            atexit.register(_dismiss, helper, os.getpid())
 
 
-def _dismiss(helper: subprocess.Popen[bytes]) -> None:
-    helper.kill()
-    helper.communicate()
+def _dismiss(helper: subprocess.Popen[bytes], parent: int) -> None:
+    # A fork of the parent inherits this duty, and would wait for ever.
+    if os.getpid() == parent:
+        helper.kill()
+        helper.communicate()
 
 
 def _serve() -> None:
