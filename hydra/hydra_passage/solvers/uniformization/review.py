@@ -26,14 +26,14 @@ def _seconds(system: System, hops: float, done: int = 0) -> float:
 
 def first_stretch(series: HopSeries) -> int:
     """The hops that are made before the first review."""
-    return min(max(int(0.25 / series.seconds_a_hop), 256), 16384)
+    return min(max(int(0.05 / series.seconds_a_hop), 256), 16384)
 
 
 def rival(task: Task[Problem], series: HopSeries, hops: float) -> str | None:
     """The method that `auto` prefers to the rest of a series of `hops` terms, if there is one."""
     seconds = _seconds(task.shared(system_of), hops, len(series))
     better = task.rival("uniformization", hops, seconds)
-    if better is None and 600 < seconds < math.inf:
+    if better is None and len(series) and 600 < seconds < math.inf:
         log.info("uniformization needs about %.2g hops, which take roughly %s", hops, roughly(seconds))
     return better
 
