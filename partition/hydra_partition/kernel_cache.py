@@ -18,6 +18,7 @@ from pathlib import Path
 import numba
 from llvmlite import binding
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompileResult
 from numba.core.runtime.nrt import _nrt
 from numba.core.serialize import dumps
@@ -102,7 +103,8 @@ class SharedCache(FunctionCache):
         # Even a sound file fails to unpickle if it names a class that has moved, and pickle may raise anything.
         with suppress(Exception):
             code, description, environment, signature = self._cache_file.load(self._index_key(sig, codegen))
-            library = codegen.create_library(description.qualname)
+            # The compiler's own kind of library would take this for code that is still to be linked.
+            library: Numba = JITCodeLibrary(codegen, description.qualname)
             library.enable_object_caching()
             library._set_compiled_object(code)
             library._finalize_final_module()

@@ -157,6 +157,17 @@ def test_a_claim_makes_others_wait_until_its_process_dies_or_their_patience_ends
     assert len(project.files()) == 1
 
 
+@pytest.mark.slow
+def test_a_process_that_has_waited_loads_what_the_other_compiled(project):
+    project.write(1)
+    with project.start(f"{CLAIM}    entry._load_or_compile((numba.int64,))") as holder:
+        assert holder.stdout.readline() == "True\n"
+        with project.start(WAIT) as waiter:
+            assert waiter.stdout.readline() == "waiting\n"
+            holder.stdin.close()
+            assert json.loads(waiter.stdout.read().splitlines()[-1]) == [{"add": [1]}, []]
+
+
 def test_a_kernel_follows_those_that_it_calls_however_deep_and_whenever_they_change(project):
     deep = f"{HEAD}STEP = {{}}\n{KERNEL.format(name='deep')}"
     (project.folder / "hydra_deep.py").write_text(deep.format(1))
