@@ -208,6 +208,18 @@ def test_dropped_petsc_objects_do_not_pile_up(team, capfd, work):
     assert len(waiting) == team.size and max(map(int, waiting)) < 10
 
 
+@pytest.mark.collective
+@pytest.mark.parametrize("method", ["bicgstab", "gmres"])
+def test_a_correction_ends_when_it_is_told_to(team, engine, method):
+    rates, shares = MATRICES["regular"](), []
+    inflow = spread_over(team, rates.T)
+    balance = engine_named(engine).balance(inflow, inflow.own_part(rates.sum(axis=1) + 1e-3))
+    defect = inflow.own_part(np.random.default_rng(0).random(inflow.size))
+    _, taken = balance.correction(defect, None, 1e-14, 100, method, lambda k, share: shares.append(share) or k < 2)
+    # PETSc's GMRES finishes the iteration that it has begun.
+    assert taken in (2, 3) and 0 < shares[0] <= 1
+
+
 def test_a_sweep_is_symmetric_gauss_seidel(engine):
     rates = random_rates(3, 29)
     exit_rates, (x, supply) = rates.sum(axis=1) + 1, np.random.default_rng(0).random((2, 29))

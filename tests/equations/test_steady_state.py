@@ -7,6 +7,9 @@ import pytest
 from chains import birth_death, dense_steady, generator, independent, random_rates, spread_over
 from hydra_passage.engines.choice import engine_named
 from hydra_passage.equations import balance as equations
+from hydra_passage.equations import steady
+from hydra_passage.equations.bottlenecks import amplification
+from hydra_passage.equations.coarsening import Level
 from hydra_passage.equations.elimination import plan_elimination
 from hydra_passage.equations.steady import steady_state
 from hydra_passage.model.model import SolverHints
@@ -37,7 +40,7 @@ def no_elimination(monkeypatch):
     monkeypatch.setattr(equations, "_MOST_ENTRIES", 0)
 
 
-@pytest.mark.parametrize("method", ["auto", "gauss-seidel", "krylov"])
+@pytest.mark.parametrize("method", ["auto", "gauss-seidel", "krylov", "multilevel"])
 @pytest.mark.parametrize("seed", range(4))
 def test_each_method_finds_the_null_vector(team, engine, method, seed):
     rates = random_rates(seed, 2 + 15 * seed, density=0.1)
@@ -105,9 +108,62 @@ def test_two_wells_with_no_small_rate_get_the_right_split(team):
 
 
 @pytest.mark.usefixtures("no_elimination")
-def test_an_undetermined_split_is_a_failure_and_not_an_answer(team):
+def test_two_wells_that_iteration_cannot_split_go_to_coarse_levels(team, engine):
+    rates, expected = two_wells()
+    p, method = solved(team, rates, engine)
+    assert method == "multilevel"
+    np.testing.assert_allclose(p, expected, rtol=1e-10)
+
+
+@pytest.mark.usefixtures("no_elimination")
+def test_an_undetermined_split_is_a_failure_and_not_an_answer(team, monkeypatch):
+    monkeypatch.setattr(equations.Equations, "_levels_fit", False)
     with pytest.raises(hp.RunError, match="two starts give different answers"):
         solved(team, two_wells()[0])
+
+
+@pytest.mark.usefixtures("no_elimination")
+def test_a_chain_with_no_bottleneck_is_solved_once(team, engine, monkeypatch):
+    monkeypatch.delattr(steady, "_check_it_returns")
+    rates, expected = side_by_side(queue(40, 0.8), queue(30, 0.7), queue(20, 0.9))
+    rows = spread_over(team, rates)
+    found = steady_state(rows, rows.own_part(expected), engine_named(engine), SolverHints())
+    assert found.method == "krylov"
+    assert np.abs(rows.whole_vector(found.x) - expected).sum() <= found.error < 1e-10
+
+
+def joined_blocks(bridge):
+    rates = linalg.block_diag(random_rates(0, 60), random_rates(1, 60))
+    rates[3, 70], rates[90, 5] = 2 * bridge, bridge
+    return sparse.csr_array(rates)
+
+
+NARROW = {
+    "a queue": lambda: queue(200, 0.8)[0],
+    "a level line": lambda: queue(400, 1 + 1e-11)[0],
+    "a slow line": lambda: independent(queue(30, 0.97)[0] * 1e-4, queue(10, 0.5)[0]),
+    "a bridge": lambda: joined_blocks(3e-5),
+    "shallow wells": lambda: independent(birth_death([1] * 8 + [3] * 8, [3] * 8 + [1] * 8), queue(12, 0.7)[0]),
+    "a long sojourn behind a hill": lambda: birth_death([1] * 20, [2] * 19 + [1e-6]),
+}
+
+
+@pytest.mark.parametrize("name", NARROW)
+def test_the_bottlenecks_bound_the_time_that_a_chain_takes_to_mix(team, name):
+    rates = NARROW[name]()
+    p = plan_elimination(rates, 1e9).factor(np.zeros(rates.shape[0])).stationary()
+    rows, exit_rates = spread_over(team, rates), rates.sum(axis=1)
+    # The slowest decay, in jumps of the chain's mean pace.
+    gap = np.sort(-linalg.eigvals(generator(rates.toarray())).real)[1] * p.sum() / (p @ exit_rates)
+    assert 1 / gap <= amplification(Level(rows, rows.sums(), forward=True), rows.own_part(p), 1e30) < 1e3 / gap**2
+
+
+@pytest.mark.parametrize("noise", [0, 1e-16])
+def test_two_wells_are_a_bottleneck_whatever_their_split(team, noise):
+    rates, p = two_wells()
+    p = p * np.where(np.arange(len(p)) < len(p) // 2, 1, 1e-3) + noise * np.random.default_rng(0).random(len(p))
+    rows = spread_over(team, rates)
+    assert amplification(Level(rows, rows.sums(), forward=True), rows.own_part(p), 1e9) == np.inf
 
 
 @pytest.mark.usefixtures("no_elimination")

@@ -17,7 +17,7 @@ from hydra_passage.core.snapshots import NO_SNAPSHOTS, Snapshots
 from hydra_passage.engines import Balance, Engine
 from hydra_passage.equations.coarsening import Level, Restart
 from hydra_passage.equations.elimination import Elimination, Factors, plan_elimination
-from hydra_passage.equations.multilevel import aggregate, bytes_needed
+from hydra_passage.equations.multilevel import LEAST_FLOW, LEAST_TRUSTED, aggregate, bytes_needed
 from hydra_passage.equations.refinement import NoConvergence, Refinement
 from hydra_passage.model.model import SolverHints
 from hydra_passage.sparse.rows import Rows
@@ -187,9 +187,13 @@ class Equations:
         x = iterate(refinement)
         return Solution(x, name, refinement.iterations, refinement.residual, refinement.error)
 
-    def aggregated(self, level: Level, guess: np.ndarray, snapshots: Snapshots = NO_SNAPSHOTS) -> Solution:
+    def aggregated(
+        self, level: Level, guess: np.ndarray, focus: Sequence[np.ndarray], snapshots: Snapshots = NO_SNAPSHOTS
+    ) -> Solution:
         """The steady state of `level` by coarse levels, within the limits of the hints."""
         found = aggregate(level, guess, 10 * self._goal, self.hints.max_iterations or _MOST_CYCLES, snapshots)
+        if any(self.team.sum(found.x[mask].sum()) < LEAST_TRUSTED for mask in focus):
+            raise NoConvergence(f"multilevel: some states that matter have a probability below {LEAST_TRUSTED:.0e}")
         return Solution(found.x, "multilevel", found.cycles, found.residual, found.error, relative=True)
 
     def occupancy(self, supply: np.ndarray, what: str, focus: Sequence[np.ndarray] = ()) -> Solution:
@@ -208,10 +212,10 @@ class Equations:
             refinement.sharpen(x, focus)
             return x
 
-        on_levels = partial(self._by_restarting, supply) if self._can_restart else None
+        on_levels = partial(self._by_restarting, supply, focus) if self._can_restart else None
         return self.solve(what, lambda factors: factors.occupancy(self.whole(supply)), iterate, on_levels)
 
-    def _by_restarting(self, supply: np.ndarray) -> Solution:
+    def _by_restarting(self, supply: np.ndarray, focus: Sequence[np.ndarray]) -> Solution:
         """The occupancy from the steady state of the chain that begins again whenever it leaves.
 
         That is the time in each state for each unit of flux through the leak. However rare the leak is, finding it
@@ -221,9 +225,9 @@ class Equations:
         total = float(self.team.sum(supply.sum()))
         level = Level(self._inflow, self._exit_rates, Restart(supply / total, self.leak))
         # Where leaving is rare, the shape hardly depends on the supply.
-        found = self.aggregated(level, supply if self._latest is None else self._latest)
+        found = self.aggregated(level, supply if self._latest is None else self._latest, focus)
         flux = float(self.team.sum(found.x @ self.leak))
-        if not flux > 1e-240 * float(self.team.sum(self.leak.sum())):
+        if not flux > max(LEAST_FLOW, LEAST_TRUSTED * float(self.team.sum(self.leak.sum()))):
             raise NoConvergence("multilevel: leaving is too rare for a double")
         self._latest = found.x
         return replace(found, x=found.x * (total / flux), error=2 * found.error)

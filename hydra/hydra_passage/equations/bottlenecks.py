@@ -17,12 +17,6 @@ from hydra_passage.equations.coarsening import LEAST, Level, Merger
 _LARGE_CHAIN, _LARGE_PIECE = 20_000, 32
 
 
-def _lesser_side(level: Level, parts: np.ndarray, total: float) -> np.ndarray:
-    """Each part, or the sum of the others if that is less. A set is left as often as its complement is."""
-    most = parts > 0.6 * total
-    return np.where(most, level.rates.team.sum(parts[~most].sum()), parts)
-
-
 def amplification(level: Level, x: np.ndarray, most: float) -> float:
     """The error of the steady state x for each unit of its residual, or infinity if that may be over `most`."""
     team = level.rates.team
@@ -40,7 +34,7 @@ def amplification(level: Level, x: np.ndarray, most: float) -> float:
         if level.rates.size == 1:
             return 2 * stay * max(stay, delay)
         departures = np.maximum(x * level.exit_rates, 1e-300)
-        held = _lesser_side(level, jumps, pace), _lesser_side(level, x, 1.0) * pace
+        held = level.lesser_side(jumps, pace), level.lesser_side(x, 1.0) * pace
         worst = level.rates.team.max(np.array([(part / departures).max(initial=0) for part in held]))
         stay, delay = max(stay, float(worst[0])), max(delay, float(worst[1]))
     return math.inf

@@ -17,7 +17,7 @@ from hydra_passage.core.parallel import Team
 from hydra_passage.sparse.rows import Rows, from_global
 
 # Probabilities are kept above this, so that every state has flows.
-LEAST = 1e-280
+LEAST = 1e-290
 # A flow is strong if it is at least this share of its state's greatest.
 _STRONG = 0.25
 # Every rank holds the whole of a chain with up to this many entries.
@@ -38,7 +38,8 @@ class Restart(NamedTuple):
 class Level:
     """A chain. Row i of `rates` has the rates into state i, or those out of it if the level is `forward`.
 
-    The exit rates include the leak. Only every `stride`-th rank has rows.
+    The exit rates include the leak. Only every `stride`-th rank has rows. The chain also jumps to state i from
+    anywhere at the tiny rate trickle[i], which is no part of the exit rates.
     """
 
     rates: Rows
@@ -46,6 +47,12 @@ class Level:
     restart: Restart | None = None
     forward: bool = False
     stride: int = 1
+    trickle: np.ndarray | None = None
+
+    def lesser_side(self, parts: np.ndarray, total: float) -> np.ndarray:
+        """Each state's part of a total, or the rest if that is far less. A set is left as often as its complement."""
+        most = parts > 0.6 * total
+        return np.where(most, self.rates.team.sum(parts[~most].sum()), parts)
 
     def is_coarser_than(self, fine: Level) -> bool:
         """Whether merging gains anything: fewer states, or the same ones on fewer ranks."""
@@ -191,6 +198,7 @@ class Merger:
         between = Rows(team, offsets, indptr, columns, np.arange(entries, dtype=np.uint32), values, ghosts)
         self._move = _move_for(fine, between)
         self._rates = self._move.rows(between)
+        self._trickle = None if fine.trickle is None else self.totals(fine.trickle)
         self._update(fine, share, mass, values)
 
     def again(self, fine: Level, x: np.ndarray) -> None:
@@ -218,7 +226,7 @@ class Merger:
         exit_rates = rates.sums() if fine.forward else rates.left_times(np.ones(rates.count))
         restart = fine.restart and Restart(self.totals(fine.restart.start), self.totals(share * fine.restart.leak))
         exit_rates = exit_rates + restart.leak if restart else exit_rates
-        self.coarse = Level(rates, exit_rates, restart, fine.forward, self._move.stride)
+        self.coarse = Level(rates, exit_rates, restart, fine.forward, self._move.stride, self._trickle)
 
 
 @dataclass(frozen=True)

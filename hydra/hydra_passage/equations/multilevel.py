@@ -7,6 +7,7 @@ is subtracted, so rare states converge as fast as common ones. Anderson's method
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -27,24 +28,24 @@ _HISTORY = 6
 _SETTLED = 0.5
 # The cycles in a row that may fail to lessen the change: before damping, and in all.
 _UNDAMPED, _PATIENCE = 6, 40
-# Probabilities have relative accuracy down to this.
-_FLOOR = 1e-250
+# The chain begins anew at this rate, anywhere, so that no probability underflows and no well can hide behind one.
+_TRICKLE = 1e-260
+# Flows and probabilities above these owe nothing to the trickle. Those below the last are its work, and count as 0.
+LEAST_FLOW, LEAST_TRUSTED, _LEAST_KEPT = 1e-240, 1e-200, 1e-230
 _SNAPSHOT = "weights-multilevel"
 
 
 @bare_kernel
-def _sweeps(
-    matrix: tuple[np.ndarray, ...], exit_rates: np.ndarray, start: np.ndarray, flux: float, x: np.ndarray
-) -> None:
+def _sweeps(matrix: tuple[np.ndarray, ...], exit_rates: np.ndarray, supply: np.ndarray, x: np.ndarray) -> None:
     """Gauss-Seidel, up the rows and then down."""
     indptr, columns, codes, values = matrix
     n = len(exit_rates)
     for turn in range(2 * n):
         i = uint64(turn if turn < n else 2 * n - 1 - turn)
-        total = flux * start[i] if len(start) else 0.0
+        total = supply[i]
         for k in range(uint64(indptr[i]), uint64(indptr[i + uint64(1)])):
             total += values[codes[k]] * x[uint32(columns[k])]
-        x[i] = min(max(total / max(exit_rates[i], LEAST), LEAST), 1e20)
+        x[i] = min(max(total / (exit_rates[i] + _TRICKLE), LEAST), 1e20)
 
 
 @kernel
@@ -82,15 +83,17 @@ def _normalised(level: Level, x: np.ndarray) -> np.ndarray:
 def _smoothed(level: Level, x: np.ndarray, damped: bool) -> np.ndarray:
     """x after a sweep, or if `damped` half way there. Plain sweeps can chase each other round a cycle for ever."""
     rates, restart = level.rates, level.restart
-    start, flux = (restart.start, float(rates.team.sum(restart.leak @ x))) if restart else (np.empty(0), 0.0)
+    assert level.trickle is not None
+    supply = level.trickle + restart.start * rates.team.sum(restart.leak @ x) if restart else level.trickle
     root, x = np.sqrt(x) if damped else None, rates.halo.extend(x)
-    _sweeps(level.arrays, level.exit_rates, start, flux, x)
+    _sweeps(level.arrays, level.exit_rates, supply, x)
     return _normalised(level, x[: rates.count] if root is None else root * np.sqrt(x[: rates.count]))
 
 
 def _solved(level: Level) -> np.ndarray:
     rates, n = level.rates, level.rates.count
     dense = np.outer(level.restart.leak, level.restart.start) if level.restart else np.zeros((n, n))
+    dense += level.trickle
     dense[rates.columns, np.repeat(np.arange(n), np.diff(rates.indptr))] += rates.values[rates.codes]
     return _normalised(level, _eliminated(dense))
 
@@ -142,7 +145,7 @@ class _Anderson:
 
 
 class Aggregated(NamedTuple):
-    """A steady state. `error` estimates the relative error of each element."""
+    """A steady state. `error` estimates the relative error of each element above `LEAST_TRUSTED`."""
 
     x: np.ndarray
     cycles: int
@@ -166,23 +169,22 @@ def aggregate(
     if (saved := snapshots.restore(_SNAPSHOT, count)) is not None:
         x, taken = saved.vector, int(saved.common[0])
     x = _normalised(level, x.copy())
+    level = replace(level, trickle=level.exit_rates / team.sum(level.exit_rates.sum()) * _TRICKLE)
     mergers: list[Merger] = []
     anderson, best, stalls, amplification = _Anderson(team, count), math.inf, 0, 1.0
     confirming = damped = False
     with snapshots.offering():
         while True:
             new = _cycle(level, x.copy(), mergers, damped)
-            weight = np.maximum(new, x)
-            weight /= weight + _FLOOR
-            step = np.log(new / x) * weight
+            step = np.log(new / x)
             change, x, taken = float(team.max(np.abs(step).max(initial=0))), new, taken + 1
             progress.report(taken)
             snapshots.offer(_SNAPSHOT, partial(Snapshot, x, np.array([taken])))
             best, stalls = (change, 0) if change < 0.9 * best else (best, stalls + 1)
             if confirming and change <= 10 * max(goal, best):
                 _check_range(mergers)
-                error = 10 * amplification * max(change, best, 2**-50)
-                return Aggregated(np.where(x > 1e10 * LEAST, x, 0.0), taken, _residual(level, x), error)
+                error = goal + 10 * amplification * max(change, best)
+                return Aggregated(np.where(x > _LEAST_KEPT, x, 0.0), taken, _residual(level, x), error)
             if stalls > _PATIENCE or taken >= most_cycles or not math.isfinite(change):
                 raise NoConvergence(f"multilevel: a change of {change:.1e} after {taken:,} cycles")
             damped = damped or (stalls >= _UNDAMPED and change > _SETTLED)
@@ -191,19 +193,24 @@ def aggregate(
             if confirming or change > _SETTLED or stalls == _PATIENCE // 2:
                 mergers, anderson = [], _Anderson(team, count)
                 continue
-            move = anderson.move(step, new) * weight
+            move = anderson.move(step, new)
             # The move is the part of the error that one cycle does not show.
             amplification = max(amplification, float(team.max(np.abs(move).max(initial=0))) / change)
             x = _normalised(level, new * np.exp(np.clip(move, -1, 1, out=move), out=move))
 
 
 def _check_range(mergers: list[Merger]) -> None:
-    """Fails if the mass of some piece is set by flows that are too small for a double."""
+    """Fails if the mass of some piece is set by the trickle. The last level is merged on, so that each well is one."""
+    mergers = mergers.copy()
+    while (last := mergers[-1].coarse).rates.size > 2:
+        mergers.append(Merger(last, mergers[-1].mass, 2))
+        if not mergers[-1].coarse.is_coarser_than(last):
+            break
     for merger in mergers:
         coarse, mass = merger.coarse, merger.mass
-        cut_off = (mass > 1e-200) & (mass * coarse.exit_rates < _FLOOR)
-        if coarse.rates.team.sum(np.count_nonzero(cut_off)) > 1 or coarse.rates.team.any(cut_off[mass < 0.5].any()):
-            raise NoConvergence(f"multilevel: parts of the chain are joined by flows below {_FLOOR:.0e}")
+        cut_off = (coarse.lesser_side(mass, 1.0) > LEAST_TRUSTED) & (mass * coarse.exit_rates < LEAST_FLOW)
+        if coarse.rates.team.any(cut_off.any()):
+            raise NoConvergence(f"multilevel: parts of the chain are joined by flows below {LEAST_FLOW:.0e}")
 
 
 def _residual(level: Level, x: np.ndarray) -> float:

@@ -126,7 +126,7 @@ def _stationary(
         return x
 
     def on_levels() -> Solution:
-        return equations.aggregated(Level(transposed(rates), rates.sums()), np.ones(rates.count), snapshots)
+        return equations.aggregated(Level(transposed(rates), rates.sums()), np.ones(rates.count), focus, snapshots)
 
     solution = equations.solve(
         "steady state", lambda factors: factors.stationary(), iterate, on_levels if classes.count == 1 else None
