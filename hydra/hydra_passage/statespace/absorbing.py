@@ -37,6 +37,8 @@ class AbsorbingChain:
 
     def moved(self, relocation: Relocation) -> AbsorbingChain:
         """The same passage, with its rows on the ranks that a partition gives them."""
+        if relocation.moves_nothing:
+            return self
         live = None if self.live is None else relocation.forward(self.live)
         exit_rates, arrive, lose, start = map(relocation.forward, (self.exit_rates, self.arrive, self.lose, self.start))
         inflow = relocation.matrix(self.inflow)
@@ -63,9 +65,9 @@ def absorbing(
     onward = ~targets & ~excluded
     begun = (start > 0) & ~excluded
     live = reached(rates, begun, onward | begun) & (onward | begun)
+    inflow = transposed(rates, live, enter=onward)
     arrive = rates.times(targets)[live]
     exit_rates = rates.sums()[live] if prune else rates.sums() * (onward | begun)
-    inflow = transposed(rates, live, enter=onward)
     hopeful = reached(inflow, arrive > 0)
     if team.any(not hopeful.all()):
         live[live] = hopeful
