@@ -10,7 +10,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import coo_array
 
 from hydra_passage.equations.refinement import NoConvergence, Refinement
 from hydra_passage.sparse.graph import closed_classes, greatest_reaching
@@ -37,6 +36,8 @@ class Blocks:
 
     def settle(self, x: np.ndarray, refinement: Refinement, steady: Steady) -> None:
         """Alternates aggregation and iteration on x, in place, until the blocks' probabilities settle."""
+        from scipy.sparse import coo_array
+
         team = refinement.team
         border = np.zeros(len(x), bool)
         border[self.row] = True
