@@ -93,6 +93,7 @@ def _smoothed(level: Level, x: np.ndarray, damped: bool) -> np.ndarray:
 def _solved(level: Level) -> np.ndarray:
     rates, n = level.rates, level.rates.count
     dense = np.outer(level.restart.leak, level.restart.start) if level.restart else np.zeros((n, n))
+    assert level.trickle is not None
     dense += level.trickle
     dense[rates.columns, np.repeat(np.arange(n), np.diff(rates.indptr))] += rates.values[rates.codes]
     return _normalised(level, _eliminated(dense))
