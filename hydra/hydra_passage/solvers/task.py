@@ -11,6 +11,7 @@ from typing import Generic, Protocol, TypeVar, cast
 import numpy as np
 
 from hydra_passage.core.errors import InputError, Place
+from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import option
 from hydra_passage.model.model import Model, Time
 from hydra_passage.problems.posing import PassageProblem
@@ -110,6 +111,7 @@ class Task(Generic[P]):
             return None
         self.outlook.hops = hops
         if better := self.cheapest(seconds, instead_of=name):
+            log.debug("%s would need %.3g s more for %.3g hops, so %s takes over", name, seconds, hops, better)
             self.outlook.left.append(name)
         return better
 

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.linalg import schur
 
 from hydra_passage.solvers.uniformization.rounding import UNIT
 
@@ -57,6 +56,8 @@ def _integral(coefficients: np.ndarray) -> np.ndarray:
 
 def _polynomials(square: np.ndarray, start: float, halves: np.ndarray) -> np.ndarray:
     """z on each piece, by back substitution in the Schur form of H. `halves` are half the lengths, over g."""
+    from scipy.linalg import schur
+
     triangle, unitary = schur(square, output="complex")
     count, unit = len(square), np.eye(TERMS)
     y, found = start * unitary[0].conj(), np.zeros((len(halves), count, TERMS), complex)
