@@ -80,13 +80,27 @@ def sort_across(team: Team, states: np.ndarray, expand: Callable[[np.ndarray], M
 
 
 def _splitters(team: Team, sample: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The first state of each block after the first, such that the blocks have equal weights of all samples."""
+    """Where each block after the first begins, such that the blocks have equal weights of all samples."""
     if samples := team.gather((sample, weights)):
         sample, weights = map(np.concatenate, zip(*samples, strict=True))
         order = _order(sample)
         ends = np.cumsum(weights[order])
-        sample = sample[order[np.searchsorted(ends, np.arange(1, team.size) * ends[-1] / team.size, "right")]]
+        at = np.searchsorted(ends, np.arange(1, team.size) * ends[-1] / team.size, "right")
+        sample = _roundest(sample[order[np.maximum(at - 1, 0)]], sample[order[at]])
     return team.broadcast(sample)
+
+
+def _roundest(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The places above `low`, and up to `high`, at which the earliest variable changes.
+
+    With blocks cut there, states that differ only in their last variables share a rank. A Gauss-Seidel sweep then
+    treats them alike, as it does on one rank.
+    """
+    differing = low ^ high
+    for shift in (1, 2, 4, 8, 16, 32):
+        differing |= differing >> np.uint64(shift)
+    after_difference = np.cumsum(differing != 0, axis=1) > (differing != 0)
+    return np.where(after_difference, np.uint64(0), high & ~(differing >> np.uint64(1)))
 
 
 @inline_kernel
