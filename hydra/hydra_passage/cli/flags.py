@@ -129,7 +129,9 @@ MEASURES = (
     Flag("--distribution", None, "list every state with its probability"),
 )
 
-SOLVER = method_flag("--solver", "NAME", "of linear equations: auto (default), gth, direct, gauss-seidel or krylov")
+SOLVER = method_flag(
+    "--solver", "NAME", "of linear equations: auto (default), gth, direct, gauss-seidel, krylov or multilevel"
+)
 METHOD = method_flag("--method", "NAME", _methods("passage"))
 TRANSIENT_METHOD = method_flag("--method", "NAME", _methods("transient"))
 TOLERANCE = method_flag("--tolerance", "X", "the bound on the absolute error (default 1e-10)", values.number)

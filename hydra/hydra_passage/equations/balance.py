@@ -125,6 +125,7 @@ class Equations:
     @cached_property
     def balance(self) -> Balance:
         assert self._inflow is not None
+        self.team.require_memory(len(self._inflow.columns) + 8 * 8 * self._inflow.count, "the linear solve")
         balance = self.engine.balance(self._inflow, self._exit_rates)
         # A steady state has the chain's own rates to fall back on, and only elimination reads this matrix again.
         if self.leak is None:

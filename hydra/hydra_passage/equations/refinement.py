@@ -23,7 +23,7 @@ _LEAST_REDUCTION = 2e-13
 # Rounding can stall a solve short of its goal. It is accepted if it is within this factor of the goal.
 _SLACK = 1e3
 # A sum over states that hold less than this share of the mass is refined until each state's own residual is small.
-_RARE = 1e-4
+RARE_SHARE = 1e-4
 
 
 class NoConvergence(Exception):
@@ -104,7 +104,7 @@ class Refinement:
 
     def sharpen(self, x: np.ndarray, focus: Sequence[np.ndarray]) -> None:
         """Gives relative accuracy to the sum of x over each mask in `focus`, however rare its states are."""
-        if focus and min(self.team.sum(np.array([x[mask].sum() - _RARE * x.sum() for mask in focus]))) < 0:
+        if focus and min(self.team.sum(np.array([x[mask].sum() - RARE_SHARE * x.sum() for mask in focus]))) < 0:
             residual = self.residual
             self.converge(x, 100 * self.goal, focus)
             self.residual = residual

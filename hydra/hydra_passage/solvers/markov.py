@@ -48,6 +48,10 @@ class System:
     def count_before(self) -> int:
         return self.relocation.count_before if self.relocation else self.inflow.count
 
+    def require_memory(self, vectors: int) -> None:
+        """Fails on all ranks unless there is room for an engine's copy of the matrix, and for so many vectors."""
+        self.team.require_memory(len(self.inflow.columns) + 8 * vectors * self.inflow.count, "the iteration")
+
     def stacked(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
         """Vectors for a snapshot: state by state, in the order before relocation, so that any ranks can resume it."""
         return np.column_stack([self.relocation.back(x) if self.relocation else x for x in vectors]).ravel()

@@ -34,6 +34,7 @@ _TOLERABLE_SECONDS, SECONDS_FOR_DIGITS = 3.0, 600.0
 _TIGHT_TOLERANCE, THIN_TAIL = 1e-12, 5e-6
 # Dividing by a smaller chance of arriving would cost the passages that end too many digits.
 LEAST_DIVISOR = 1 / 16
+TURNS = 4
 # Uniformization keeps the digits of small values, so it is not left to save less than this.
 _NOT_WORTH_LEAVING = 0.3
 
@@ -53,7 +54,7 @@ class Outlook:
     hops: float | None = None
     # Whether the answers need relative accuracy, whatever the tolerance.
     relative: bool = False
-    # The methods that have handed over. One of absolute error gets two turns, so the choice cannot go round for ever.
+    # The methods that have handed over. One of absolute error gets a few turns, so that the choice must end.
     left: list[str] = field(default_factory=list)
 
 
@@ -85,7 +86,7 @@ class Task(Generic[P]):
         """The method that applies and should take least time, if one should take less than `within` seconds."""
         best = instead_of
         for name, method in METHODS.items():
-            may = name != instead_of and not (method.absolute and self.outlook.left.count(name) >= 2)
+            may = name != instead_of and not (method.absolute and self.outlook.left.count(name) >= TURNS)
             if may and method.applies(self.problem.kind, self.problem.time) and not self._keeps(best, within, method):
                 seconds = solver(name).cost(self, within)
                 best, within = (name, seconds) if seconds < within else (best, within)

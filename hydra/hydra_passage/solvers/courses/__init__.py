@@ -6,6 +6,7 @@ is absolute, and questions about rare events go back to uniformization where tha
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import NamedTuple
@@ -53,6 +54,8 @@ class Course(ABC):
     system: System
     # What the work so far has cost, by the model of `System.seconds_a_product`.
     seconds: float
+    # From this time on, rare arrivals keep their digits.
+    digits_from = math.inf
 
     @abstractmethod
     def reach(self, tolerance: float) -> float:

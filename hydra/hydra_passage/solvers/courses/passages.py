@@ -48,7 +48,7 @@ class Followed(PassageTime):
         self._tolerance = task.setting.tolerance
         # From this time on, no more than this mass is alive.
         self._end, self._rest = math.inf, 1.0
-        self._completed = self._searching = self._answered = self._remarked = False
+        self._completed = self._searching = self._answered = self._remarked = self._has_worked = False
         self._most_seconds = math.inf
 
     @property
@@ -61,6 +61,7 @@ class Followed(PassageTime):
         negligible = max(goal, _NOISE)
         while not self._completed and self._rest > negligible and (reach := course.reach(goal)) < until:
             if reach == 0:
+                self._has_worked = True
                 stage(self._task, course, min(until, 64 / course.system.rate), goal)
                 continue
             seen = course.seen(np.array([reach / 2, reach]))
@@ -77,7 +78,10 @@ class Followed(PassageTime):
             horizon = min(until, reach * max(1.05 * factor, 1.1), 1e300)
             if self._most_seconds < math.inf and course.seconds + course.seconds_to(horizon) > self._most_seconds:
                 raise TooMuchWork
-            review(self._task, course, horizon, until)
+            # A method that takes over, perhaps for the second time, works before it is judged.
+            if self._has_worked:
+                review(self._task, course, horizon, until)
+            self._has_worked = True
             stage(self._task, course, horizon, goal)
 
     def _complete(self) -> None:
@@ -107,7 +111,11 @@ class Followed(PassageTime):
             found[:, rare] = self._from_hops(lambda law: law.curves(t[rare]))
         if (own := ~rare & ((t > 0) | ~rare.any())).any():
             self._own_curves(t[own], cover=True)
-            if not (self._searching or self._remarked) and t.max() > 0 and found[1].max() < RARE:
+            if (
+                not (self._searching or self._remarked)
+                and 0 < t.max() < self._course.digits_from
+                and found[1].max() < RARE
+            ):
                 self._remarked = True
                 remark_on_rarity(self.method)
         return Curves(*found)

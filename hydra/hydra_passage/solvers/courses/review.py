@@ -13,7 +13,7 @@ from hydra_passage.core.spelling import option
 from hydra_passage.problems.problem import Problem
 from hydra_passage.solvers.courses import Course, Stuck
 from hydra_passage.solvers.markov import System, roughly
-from hydra_passage.solvers.task import Handover, P, Task
+from hydra_passage.solvers.task import TURNS, Handover, P, Task
 
 # An absolute bound leaves a probability below this with few digits that are sure.
 RARE = 1e-7
@@ -28,7 +28,7 @@ def stage(task: Task[Problem], course: Course, until: float, tolerance: float) -
     try:
         course.advance(until, tolerance, course.seconds + max(course.seconds, least))
     except Stuck as stuck:
-        task.outlook.left.append(course.method)
+        task.outlook.left += [course.method] * TURNS
         _leave(task, course, until, math.inf)
         way_out = "ask for earlier times" if task.automatic else f"try {option('method', 'auto')}"
         raise task.run.team.failing(RunError(f"the method {course.method} {stuck}; {way_out}")) from None
@@ -38,6 +38,8 @@ def review(task: Task[Problem], course: Course, horizon: float, until: float) ->
     """Hands over to a method that should reach the horizon sooner. The question needs no time later than `until`."""
     if course.is_on_trial(until):
         return
+    # What the method before it saw of the horizon still holds.
+    horizon = max(horizon, min(until, (task.outlook.hops or 0.0) / course.system.rate))
     seconds = course.seconds_to(horizon)
     _leave(task, course, horizon, seconds)
     if 600 < seconds < math.inf:
@@ -75,5 +77,5 @@ def rare_times(
 
 
 def remark_on_rarity(method: str) -> None:
-    advice = f"a {option('tolerance')} far below them gives their digits, and takes longer"
+    advice = "a tolerance far below them gives their digits, where uniformization can be afforded"
     log.info("the probabilities are below %g, and the error of the method %s is absolute; %s", RARE, method, advice)

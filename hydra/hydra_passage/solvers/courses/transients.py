@@ -21,12 +21,13 @@ def followed(task: Task[MarkovTransient], course: Course) -> Transient:
     """Follows the course to the latest time, or until next to no mass can move."""
     problem, system, goal = task.problem, course.system, max(task.setting.tolerance / 4, 1e-18)
     count, latest, rest = len(problem.watched), float(problem.times.max()), 1.0
+    first = course.reach(goal)
     while (reach := course.reach(goal)) < latest:
         if reach > 0 and len(system.watched) > count:
             rest = abs(course.seen(np.array([reach])).means[0, -1])
             if rest <= max(goal / 2, 1e-13):
                 break
-        if reach > 0:
+        if reach > first:
             review(task, course, latest, latest)
         stage(task, course, latest, goal)
     times = np.minimum(problem.times, reach)

@@ -83,6 +83,7 @@ class MomentumSeries(Course):
 
     def _begin(self, starts: list[np.ndarray]) -> Recurrence:
         system = self.system
+        system.require_memory(vectors=2)
         return system.engine.recurrence(system.inflow, system.exit_rates, system.rate, starts, system.watched)
 
     def _append(self, rows: np.ndarray) -> None:

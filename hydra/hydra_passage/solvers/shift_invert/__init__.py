@@ -8,6 +8,7 @@ settled a window takes a solve or two.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -22,7 +23,7 @@ from hydra_passage.solvers.courses.passages import Followed
 from hydra_passage.solvers.courses.transients import followed
 from hydra_passage.solvers.markov import system_of
 from hydra_passage.solvers.shift_invert.limits import geometric_tail, steady_limit
-from hydra_passage.solvers.shift_invert.march import USUAL_PRODUCTS, March
+from hydra_passage.solvers.shift_invert.march import USUAL_PRODUCTS, Limit, March
 from hydra_passage.solvers.shift_invert.window import MOST_SOLVES
 from hydra_passage.solvers.task import Task, solver
 
@@ -40,14 +41,19 @@ def cost(task: Task[Problem], within: float) -> float:
     return seconds if seconds < within and solver("elimination").cost(task, 2 * seconds) > seconds else math.inf
 
 
-def passage(task: Task[PassageProblem]) -> PassageTime:
-    march = March(watching(task), task.setting, np.empty(0), partial(geometric_tail, task))
+def _march_of(task: Task[Problem]) -> March:
+    problem = task.problem
+    kept = problem.times if isinstance(problem, MarkovTransient) and problem.whole else np.empty(0)
+    limit: Callable[..., Limit | None] = geometric_tail if isinstance(problem, PassageProblem) else steady_limit
+    march = March(watching(task), task.setting, kept, partial(limit, task))
     task.endings.append(march.finish)
-    return Followed(task, march)
+    return march
+
+
+def passage(task: Task[PassageProblem]) -> PassageTime:
+    return Followed(task, task.shared(_march_of))
 
 
 def transient(task: Task[MarkovTransient]) -> Transient:
-    kept = task.problem.times if task.problem.whole else np.empty(0)
-    march = March(watching(task), task.setting, kept, partial(steady_limit, task))
-    task.endings.append(march.finish)
-    return followed(task, march)
+    # A march keeps the distributions of its own times, so it can serve no other request for them.
+    return followed(task, _march_of(task) if task.problem.whole else task.shared(_march_of))

@@ -11,6 +11,7 @@ from hydra_passage.core.accuracy import ErrorKind
 from hydra_passage.core.errors import RunError
 from hydra_passage.core.progress import log
 from hydra_passage.equations.balance import Equations
+from hydra_passage.equations.refinement import RARE_SHARE
 from hydra_passage.model.model import SolverHints
 from hydra_passage.problems.posing import PassageProblem
 from hydra_passage.problems.transient import MarkovTransient
@@ -23,7 +24,8 @@ from hydra_passage.statespace.absorbing import AbsorbingChain
 
 # A course that is further than this from the steady state is still on its way.
 _NEAR = 1e-8
-_MOST_STEPS = 40
+# An implicit step is this many times as long as the course took to settle.
+_STEP, _MOST_STEPS = 200, 20
 # The relative change of the elements at which the steps end, and at which they may end if they gain no more.
 _STILL, _STALLED = 1e-10, 1e-7
 
@@ -103,24 +105,29 @@ def _slowest_mode(task: Task[PassageProblem], chain: AbsorbingChain, march: Marc
     slowest is left, the steps give its weight as well as its hazard.
     """
     team, settled, leak = chain.inflow.team, march.settled_from, chain.arrive + chain.lose
-    step = max(4 * settled, march.time / 8)
-    equations = Equations(chain.inflow, chain.exit_rates + 1 / step, leak + 1 / step, task.run.engine, SolverHints())
-    focus, left, before = [chain.arrive > 0], np.zeros(2), math.inf
-    alive, arriving = team.sum(np.array([chain.start.sum(), np.count_nonzero(focus[0])]))
-    x = chain.start / alive
+    step, hints = max(_STEP * settled, march.time), SolverHints(accuracy=1e-12)
+    equations = Equations(chain.inflow, chain.exit_rates + 1 / step, leak + 1 / step, task.run.engine, hints)
+    exits = [rates for rates in (chain.arrive, chain.lose) if team.any(rates.any())]
+    focus, left, before = [rates > 0 for rates in exits], np.zeros(2), math.inf
+    alive, *counts = team.sum(np.array([chain.start.sum(), *map(np.count_nonzero, focus)]))
+    x, hazards = chain.start / alive, np.zeros(2)
     for steps in range(1, _MOST_STEPS + 1):  # noqa: B007
-        y = equations.occupancy(x / step, "geometric tail", focus).x
-        mass, rare, *rates = team.sum(np.array([y.sum(), y[focus[0]].sum(), y @ chain.arrive, y @ chain.lose]))
-        y, hazards, alive = y / mass, np.array(rates) / mass, alive * mass
+        solution = equations.occupancy(x / step, "geometric tail", focus)
+        y = solution.x
+        sums = team.sum(np.array([y.sum(), y @ chain.arrive, y @ chain.lose, *(y[mask].sum() for mask in focus)]))
+        y, shares, earlier, hazards = y / sums[0], sums[3:] / sums[0], hazards, sums[1:3] / sums[0]
+        alive *= sums[0]
         left += step * alive * hazards
-        # States that are far rarer than the last ones before arrival cannot bend the tail.
-        change = float(team.max((abs(y - x) / np.maximum(y, max(rare / mass / arriving, 1e-250))).max(initial=0)))
-        x = y
+        # States that are far rarer than the last ones before an exit cannot bend the tail.
+        change = float(team.max((abs(y - x) / np.maximum(y, max(min(shares / counts), 1e-250))).max(initial=0)))
+        x, change = y, max(change, *(abs(hazards - earlier) / np.maximum(hazards, 1e-300)))
         if hazards[0] > 0 and (change <= _STILL or before / 2 < change <= _STALLED):
             break
         before = change
     else:
         return None
+    # Only a rare exit is solved to its own relative accuracy.
+    doubt = max(change, 1e-11, solution.error / min(shares[shares >= RARE_SHARE], default=1.0))
     # Two regions that hardly mix would each keep their own hazard, and no step shows that. A disturbed start does.
     other = x * np.random.default_rng(team.rank).uniform(0.5, 1.5, len(x))
     for _ in range(steps + 2):
@@ -130,5 +137,5 @@ def _slowest_mode(task: Task[PassageProblem], chain: AbsorbingChain, march: Marc
             anchor = steps * math.log1p(step * hazards.sum()) / hazards.sum()
             # The arrivals lag behind those of the mode, and are like them only well after that lag.
             begins = max(settled, 2 * (anchor - left[0] / (alive * hazards[0])))
-            return _Tail(begins, x, anchor, alive, left, hazards, march.error + 2 * max(change, 1e-11), False)
+            return _Tail(begins, x, anchor, alive, left, hazards, march.error + 2 * doubt, False)
     return None

@@ -29,6 +29,8 @@ _LENGTHS = np.array([0.25, 0.5, 1, 2, 3, 4, 5.5, 7.5, 10.25, 14])
 _SHARE_OF_TIME = 1 / 6
 # The shape of the distribution has settled where it stays this close to its last one.
 _SETTLED = 1e-9
+# The small problem of a window cannot be solved more closely.
+_LEAST_TOLERANCE = 2e-11
 # A greater error is a failure.
 _WORST_ERROR = 1e-6
 _MOST_FAILURES, _MOST_WINDOWS = 6, 5000
@@ -93,7 +95,7 @@ class March(Course):
 
     @cached_property
     def _resolvent(self) -> Resolvent:
-        self.system.team.require_memory(8 * len(self.x) * MOST_SOLVES / 2, "the basis of the method shift-invert")
+        self.system.require_memory(vectors=MOST_SOLVES // 2)
         resolvent = Resolvent(self.system)
         resolvent.solves, resolvent.products = self._resumed_from, self._last(_PRODUCTS)
         return resolvent
@@ -104,7 +106,11 @@ class March(Course):
     def seconds_to(self, until: float) -> float:
         """As much again while the windows grow. Once they do not, the pace so far, which may yet improve."""
         pace = self._last(_NEXT_STEP) * _LENGTHS.sum() / self.time
-        return self.seconds * (1.0 if pace > 1 else min(max(until / self.time - 1, 0.0), 8.0))
+        return self.seconds * (1.0 if pace > 1 else min(max(until / self.time - 1, 0.0), 4.0))
+
+    def is_on_trial(self, until: float) -> bool:
+        """Its first windows are short, and show nothing of its speed."""
+        return self._last(_PRODUCTS) < USUAL_PRODUCTS
 
     def advance(self, until: float, tolerance: float, seconds: float) -> None:
         with progress.step("iterate", "solves"):
@@ -122,7 +128,8 @@ class March(Course):
             (before, error), span = self._record[[-2, -1], _ERROR], self._last(_LENGTH)
             far = (error - before) * min(until / span, 1e200) > 30 * max(self._tolerance, 1e-11)
             self._limit = self._limit or self._find_limit(self, far)
-            self._is_final = far and self._limit is not None
+            if self._limit is not None:
+                self._is_final, self.digits_from = far, self._limit.begins
         if not self._is_final and not self.error <= max(_WORST_ERROR, self._tolerance):
             raise Stuck(f"has an error of {self.error:.1e} at time {self.time:.3g}, since fast rates round so often")
 
@@ -130,7 +137,7 @@ class March(Course):
         system, windows = self.system, self._last(_WINDOWS)
         step = self._last(_NEXT_STEP, 2.0 ** math.floor(math.log2(0.5 / system.rate)))
         # These add up to under half of the tolerance.
-        share = self._tolerance * 6 / (windows + 16) ** 2
+        share = max(self._tolerance, _LEAST_TOLERANCE) * 6 / (windows + 16) ** 2
         for _ in range(_MOST_FAILURES):
             self._resolvent.use(step)
             window = window_from(system, self._resolvent, self.x, _LENGTHS, share, self.error)

@@ -48,6 +48,7 @@ class HopSeries:
         with progress.step("iterate", "hops"), self._snapshots.offering():
             if (stepper := self._stepper) is None:
                 system = self._system
+                system.require_memory(vectors=2)
                 stepper = self._engine.stepper(
                     system.inflow, system.exit_rates, system.rate, self._start, system.watched
                 )
