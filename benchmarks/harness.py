@@ -43,7 +43,7 @@ class Comparison:
         return f"{self.what:<64}{figures} {self.verdict:<7}{self.unit}; {self.peer}"
 
 
-def _last_json(words, ranks, timeout=None, memory=None):
+def command_json(words, ranks, timeout=None, memory=None, environment=None):
     def limit():
         resource.setrlimit(resource.RLIMIT_DATA, (memory // ranks,) * 2)
 
@@ -55,7 +55,7 @@ def _last_json(words, ranks, timeout=None, memory=None):
         text=True,
         timeout=timeout,
         preexec_fn=limit if memory else None,
-        env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
+        env={**os.environ, "OPENBLAS_NUM_THREADS": "1", **(environment or {})},
     )
     if done.returncode:
         raise RuntimeError(f"{' '.join(map(str, words))} failed:\n{done.stderr}")
@@ -64,12 +64,12 @@ def _last_json(words, ranks, timeout=None, memory=None):
 
 def job(name, ranks=1, timeout=None, **arguments):
     words = [sys.executable, ROOT / "benchmarks" / "jobs.py", name, json.dumps(arguments, default=str)]
-    return _last_json(words, ranks, timeout)
+    return command_json(words, ranks, timeout)
 
 
 def hydra(*words, ranks=1, memory=None):
     """The command's JSON. `memory` is a limit in bytes on all ranks together."""
-    return _last_json([BIN / "hydra", *words, "--json", "--quiet"], ranks, memory=memory)
+    return command_json([BIN / "hydra", *words, "--json", "--quiet"], ranks, memory=memory)
 
 
 def require(holds, what):

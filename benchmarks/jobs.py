@@ -36,8 +36,8 @@ def generation(path, constants, repeats):
     return {"states": build(), "seconds": fastest(build, repeats)}
 
 
-def storm(path, constants, formula=None, repeats=1, sound=False):
-    """Builds the whole chain, and checks one formula from the initial state."""
+def storm(path, constants, formula=None, repeats=1, sound=False, stop=False):
+    """Builds the chain, whole unless it may `stop` at the targets, and checks one formula from the initial state."""
     import stormpy
 
     def build():
@@ -45,8 +45,8 @@ def storm(path, constants, formula=None, repeats=1, sound=False):
         settings = ",".join(f"{name}={value}" for name, value in constants.items())
         program = stormpy.instantiate_constants(program, settings)[0] if settings else program
         # A long-run formula gets its conditions labelled. Given a path formula, Storm would stop at its targets.
-        long_run = stormpy.parse_properties(formula, program) if formula and formula.startswith("S") else None
-        return program, stormpy.build_model(program, long_run)
+        known = stormpy.parse_properties(formula, program) if formula and (stop or formula.startswith("S")) else None
+        return program, stormpy.build_model(program, known)
 
     earlier = [timed(build)[0] for _ in range(repeats - 1)]
     seconds, (program, model) = timed(build)

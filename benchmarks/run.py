@@ -13,6 +13,7 @@ from dataclasses import asdict
 
 import networks
 import peers
+import releases
 import tree
 from harness import HEADING, ROOT
 
@@ -21,6 +22,10 @@ SUITES = {
     "product": peers.product,
     "curve": tree.curve,
     "whole": tree.whole,
+    "trees": releases.trees,
+    "stiff": releases.curves,
+    "years": releases.ten_years,
+    "start": releases.start_up,
     "ranks": tree.ranks,
     "steady": peers.steady,
     "sizes": tree.sizes,
@@ -28,7 +33,8 @@ SUITES = {
     "networks": networks.simulation,
 }
 # Scripts that print tables of their own.
-SCRIPTS = ("closed_forms", "languages", "semimarkov", "product_forms", "projection")
+SCRIPTS = ("closed_forms", "languages", "semimarkov", "product_forms", "many_ranks", "projection")
+ONLY_IN_FULL = SCRIPTS[-2:]
 
 
 def plot(rows, path):
@@ -51,9 +57,11 @@ def main():
     parser.add_argument("--full", action="store_true", help="the sizes of docs/performance.md; needs 12 GB")
     parser.add_argument("names", nargs="*", metavar="SUITE", help=f"some of: {', '.join([*SUITES, *SCRIPTS])}")
     args = parser.parse_args()
-    names = args.names or [*SUITES, *SCRIPTS[: None if args.full else -1]]
+    names = args.names or [*SUITES, *(name for name in SCRIPTS if args.full or name not in ONLY_IN_FULL)]
     if unknown := set(names) - {*SUITES, *SCRIPTS}:
         parser.error(f"there is no suite {unknown.pop()}")
+    if releases.source(release=True) is None:
+        names = [name for name in names if name not in ("trees", "stiff", "start")]
     folder, rows = ROOT / "out" / "bench", []
     folder.mkdir(parents=True, exist_ok=True)
     machine = {"cores": os.cpu_count(), "platform": platform.platform(), "python": platform.python_version()}
@@ -67,7 +75,7 @@ def main():
     if rows:
         plot(rows, folder / "ratios.png")
     for name in filter(SCRIPTS.__contains__, names):
-        flags = ["--full"] if args.full and name != "projection" else []
+        flags = ["--full"] if args.full and name not in ONLY_IN_FULL else []
         done = subprocess.run(
             [sys.executable, ROOT / "benchmarks" / f"{name}.py", *flags], capture_output=True, text=True
         )

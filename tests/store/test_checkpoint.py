@@ -8,27 +8,11 @@ import numpy as np
 import pytest
 from hydra_passage.core import progress
 from hydra_passage.store import checkpoint
+from stopping import SignalAt
 from support import CONFIGS
 
 pytestmark = pytest.mark.collective(ranks=3)
 TIMES = [1.0, 5.0, 12.0]
-
-
-class SignalAt:
-    """A progress display that signals its own process once a step has come far enough."""
-
-    def __init__(self, title, done, number):
-        self.title, self.done, self.number, self.titles = title, done, number, []
-
-    def start(self, title, unit):
-        self.titles.append(title)
-
-    def finish(self):
-        self.titles.pop()
-
-    def update(self, done, total):
-        if self.titles[-1] == self.title and done >= self.done:
-            os.kill(os.getpid(), self.number)
 
 
 def solve(folder=None, customers=4, **options):
