@@ -100,9 +100,7 @@ def trees(full):
         ours, row = paired(what, words, ("-c", f"{name}=12"), first, ranks=2)
         tree_error(ours, customers)
         yield row
-        yield Comparison(
-            what, ours["wall"], storm["build"] + storm["check"], "Storm's build and one bound", "s", second
-        )
+        yield Comparison(what, ours["wall"], storm["build"] + storm["check"], "Storm", "s", second)
 
 
 def start_up(full):

@@ -19,11 +19,9 @@ from hydra_passage.solvers.courses import watching
 from hydra_passage.solvers.courses.passages import Followed
 from hydra_passage.solvers.courses.transients import followed
 from hydra_passage.solvers.markov import system_of
-from hydra_passage.solvers.polynomial.series import MomentumSeries, seconds_for
+from hydra_passage.solvers.polynomial.series import USUAL_DRIFT, MomentumSeries, seconds_for
 from hydra_passage.solvers.task import Task
 
-# Before any product is made, a chain is taken to need this share of its hops, as well as the square root.
-_USUAL_DRIFT = 0.02
 _SECONDS_TO_START = 0.15
 
 
@@ -33,7 +31,7 @@ def cost(task: Task[Problem], within: float) -> float:
     if (series := task.made(_series_of)) is not None:
         return _SECONDS_TO_START + series.seconds_to(task.outlook.hops / series.system.rate)
     passes = 2 if isinstance(task.problem, MarkovTransient) and task.problem.whole else 1
-    return _SECONDS_TO_START + passes * seconds_for(task.shared(system_of), task.outlook.hops, _USUAL_DRIFT)
+    return _SECONDS_TO_START + passes * seconds_for(task.shared(system_of), task.outlook.hops, USUAL_DRIFT)
 
 
 def _series_of(task: Task[Problem]) -> MomentumSeries:

@@ -26,6 +26,8 @@ _PLAIN = 16
 _LEAST_SLACK, _MOST_SLACK = 0.25, 3.0
 # It does not pay with a greater drift. Its trial is this share of the hops, within these numbers of products.
 _MOST_DRIFT, _SHARE_ON_TRIAL, _LEAST_TRIAL, _MOST_TRIAL = 0.75, 0.015, 96, 2000
+# A chain is taken to have this drift until its own has stopped falling, which takes up to so many products.
+USUAL_DRIFT, _SETTLING = 0.02, 512
 # The hops that the walk may make, times their columns.
 _MOST_TERMS = 1e8
 _OVERHEAD, _SECONDS_TO_STEER, _SECONDS_A_WEIGHT = 1.15, 1.5e-5, 1.5e-10
@@ -108,6 +110,8 @@ class MomentumSeries(Course):
 
     def seconds_to(self, until: float) -> float:
         drift, done = self._drift(max(self._length // 4, 1)), self._hops_reached(self._tolerance)
+        if self._length < _SETTLING and self._drift(1) < min(drift, _MOST_DRIFT):
+            drift = min(drift, USUAL_DRIFT)
         total = seconds_for(self.system, until * self.system.rate, drift)
         # Where it gains nothing, the work done is no reason to stay, since the way may well be longer than it seems.
         sunk = 0.0 if drift > _MOST_DRIFT and 4 * done < until * self.system.rate else done
@@ -150,9 +154,12 @@ class MomentumSeries(Course):
     def _snapshot(self) -> Snapshot:
         return Snapshot(self.system.stacked([self._recurrence.vector(), self._recurrence.previous()]), self._rows)
 
-    def finish(self) -> Report:
+    def _save(self) -> None:
         if self._length > self._resumed_from:
             self._snapshots.offer("momentum", self._snapshot, final=True)
+
+    def finish(self) -> Report:
+        self._save()
         return Report(iterations=self._length, resumed_from=self._resumed_from)
 
     def _defects(self) -> np.ndarray:
@@ -190,6 +197,7 @@ class MomentumSeries(Course):
 
     def vectors(self, times: np.ndarray) -> np.ndarray:
         """The weights of the vectors are only known once the series is, so it is made a second time."""
+        self._save()
         system, momenta = self.system, self._rows[:, _MOMENTUM].copy()
         windows = (Window(time * system.rate, DROPPED) for time in times.tolist())
         weights = np.array([places(momenta, window.weights(), window.first) for window in windows])

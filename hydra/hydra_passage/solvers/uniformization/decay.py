@@ -20,8 +20,8 @@ _LEAST_STATES = 2000
 _FIRST_HOPS = 128
 # The longest series that a geometric tail may give.
 MOST_TERMS = 10_000_000
-# The relative error that a moment from the hops may have.
-_MOMENT_ERROR = 1e-10
+# As shares of a moment: how far apart its two series may be, and the most that the bound on rounding may be.
+_MOST_APART, _MOST_ROUNDING = 1e-10, 1e-9
 
 
 class Decay(NamedTuple):
@@ -62,8 +62,9 @@ class Decay(NamedTuple):
             for k in range(1, order):
                 terms *= np.arange(k, len(terms) + k) / rate
             sums.append(float(terms.sum()))
-        doubt = sums[1] - sums[0] + rounding_a_hop * float(terms @ np.arange(len(terms)))
-        return sum(sums) / 2 if doubt <= _MOMENT_ERROR * sums[0] < math.inf else None
+        rounding = rounding_a_hop * float(terms @ np.arange(len(terms)))
+        is_close = sums[1] - sums[0] <= _MOST_APART * sums[0] and rounding <= _MOST_ROUNDING * sums[0] < math.inf
+        return sum(sums) / 2 if is_close else None
 
 
 class DecayGauge:
