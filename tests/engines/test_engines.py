@@ -238,6 +238,17 @@ def test_the_storage_follows_the_matrix():
     assert plain.gather_entries.dtype == np.float64
 
 
+def test_threads_share_a_solve_and_hops_with_momentum(monkeypatch):
+    monkeypatch.setattr("hydra_passage.engines.threads._LEAST_ENTRIES_A_THREAD", 100)
+    rates = MATRICES["regular"]()
+    inflow, exit_rates, x = spread_over(Team(), rates.T), rates.sum(axis=1) + 0.1, np.linspace(0, 1, rates.shape[0])
+    engines = [engine_named("native", threads) for threads in (1, 3)]
+    alone, three = (engine.recurrence(inflow, exit_rates, 10.0, [x, x], [x]) for engine in engines)
+    np.testing.assert_allclose(three.accelerate(np.full(5, 0.5)), alone.accelerate(np.full(5, 0.5)), rtol=1e-13)
+    y, _ = engines[1].balance(inflow, exit_rates).correction(x / exit_rates, None, 1e-12, 200, "bicgstab")
+    np.testing.assert_allclose(exit_rates * y - rates.T @ y, x, atol=1e-8)
+
+
 def test_threads_do_not_change_the_vector():
     rates = independent(line(90), line(90), line(90))
     inflow, exit_rates, start = spread_over(Team(), rates.T), rates.sum(axis=1), np.eye(1, 90**3, 90**3 // 2)[0]

@@ -11,6 +11,7 @@ import numpy as np
 from hydra_passage.core.jit import inline_kernel, reducing_kernel
 from hydra_passage.core.parallel import Team
 from hydra_passage.engines import Proceed
+from hydra_passage.engines.threads import Threads
 
 _GMRES_BASIS = 30
 _GMRES_BYTES = 2 << 30
@@ -28,6 +29,16 @@ class System(NamedTuple):
     new_vector: Callable[[], np.ndarray]
     weight: np.ndarray
     proceed: Proceed
+    threads: Threads
+
+    def in_parts(self, step: Callable[..., object], vectors: tuple, *others: np.ndarray | float) -> np.ndarray:
+        """Runs a step's kernel on a stretch of the arrays in each thread, and adds up this rank's sums."""
+
+        def on(rows: slice) -> object:
+            rest = (other[rows] if isinstance(other, np.ndarray) else other for other in others)
+            return step(tuple(vector[rows] for vector in vectors), *rest)
+
+        return np.array(self.threads.map(on, self.threads.stretches(len(vectors[0])))).sum(axis=0)
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         return self.team.sum(_dot(a, b, self.weight))
@@ -103,7 +114,7 @@ def bicgstab(system: System, r: np.ndarray, reduction: float, iterations: int) -
     x, p, v, s, t = (system.new_vector() for _ in range(5))
     p[:] = r
     shadow = np.random.default_rng(team.rank).integers(-128, 128, len(r), np.int8) | 1
-    rho, norm = map(float, team.sum(np.array(_half_step((r, v, t), shadow, weight, 0.0))))
+    rho, norm = map(float, team.sum(system.in_parts(_half_step, (r, v, t), shadow, weight, 0.0)))
     first, goal = norm, norm * reduction**2
     for taken in range(iterations):
         if not norm > goal or not system.proceed(taken, math.sqrt(norm / first)):
@@ -111,13 +122,13 @@ def bicgstab(system: System, r: np.ndarray, reduction: float, iterations: int) -
         pivot = float(team.sum(system.operator(p, t, v, shadow))[0])
         if pivot == 0 or not math.isfinite(alpha := rho / pivot):
             return x, taken + 1
-        half = _half_step((r, v, t), shadow, weight, alpha)
+        half = system.in_parts(_half_step, (r, v, t), shadow, weight, alpha)
         seen_r, norm, seen, along, length = map(float, team.sum(np.append(half, system.operator(r, t, s, shadow))))
         omega = math.copysign(max(abs(along) / length, 0.7 * math.sqrt(norm / length)), along) if length > 0 else 0.0
         previous, rho = rho, seen_r - omega * seen
         broken = omega == 0 or rho == 0 or previous == 0
         beta = 0.0 if broken else (rho / previous) * (alpha / omega)
-        norm = team.sum(_full_step((x, r, p, v, s, t), weight, alpha, omega, beta))
+        norm = float(team.sum(system.in_parts(_full_step, (x, r, p, v, s, t), weight, alpha, omega, beta)))
         if broken:
             return x, taken + 1
     return x, iterations

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,13 +14,12 @@ from hydra_passage.engines import NEGLIGIBLE, lanes
 from hydra_passage.engines.lanes import WIDTH, padded_vector
 from hydra_passage.engines.sliced import REMOTE, add_remote, slice_product, sliced
 from hydra_passage.engines.splitting import NativeBalance
+from hydra_passage.engines.threads import Threads
 from hydra_passage.sparse.halo import Exchange
 from hydra_passage.sparse.rows import Rows
 
 _SLICES_A_CHUNK = 64
 _ROWS_A_CHUNK = WIDTH * _SLICES_A_CHUNK
-# Below this much work a thread costs more to wake than it saves.
-_LEAST_ENTRIES_A_THREAD = 1_000_000
 
 
 class Watched(NamedTuple):
@@ -152,10 +150,10 @@ class NativeStepper:
         self._front = Front(span, holds, np.zeros(chunks, bool), np.zeros(chunks + 1, np.int64))
         # The chunks that ghosts feed, until they hold a non-zero.
         self._unfed = np.unique(np.flatnonzero(np.diff(self._remote.bounds, axis=0).any(axis=1)) // _SLICES_A_CHUNK)
-        threads = max(1, min(threads, len(rates.columns) // _LEAST_ENTRIES_A_THREAD))
+        self._threads = Threads(threads, len(rates.columns))
+        threads = self._threads.count
         work = self.matrix.bounds[:-1:_SLICES_A_CHUNK] @ np.array([1, WIDTH, 0])
         self._cuts = [*np.searchsorted(work, np.arange(threads) * work.max(initial=0) / threads).tolist(), chunks]
-        self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
 
     def vector(self) -> np.ndarray:
         return self._x[: self._count].copy()
@@ -172,7 +170,7 @@ class NativeStepper:
 
     def advance(self, hops: int, momenta: np.ndarray | None = None) -> np.ndarray:
         seen = np.zeros((len(self._cuts) - 1, hops, len(self._watch.bounds) + (1 if momenta is None else 4)))
-        if self._pool is None and self._exchange.is_empty:
+        if self._threads.count == 1 and self._exchange.is_empty:
             _hops(self._state, momenta, seen[0])
             if hops & 1:
                 self._x, self._y = self._y, self._x
@@ -190,13 +188,8 @@ class NativeStepper:
 
     def _local_product(self, momentum: float | None, seen: np.ndarray) -> None:
         _wake(self._front)
-        shared, cuts = (self._state, momentum), self._cuts
-        others = []
-        if self._pool is not None:
-            others = [self._pool.submit(_hop, *shared, cuts[t], cuts[t + 1], seen[t]) for t in range(1, len(seen))]
-        _hop(*shared, cuts[0], cuts[1], seen[0])
-        for other in others:
-            other.result()
+        state, cuts = self._state, self._cuts
+        self._threads.map(lambda t: _hop(state, momentum, cuts[t], cuts[t + 1], seen[t]), range(len(seen)))
 
 
 @bare_kernel
@@ -228,4 +221,4 @@ class NativeEngine:
         return NativeStepper(rates, exits, rate, starts, watched, self.threads)
 
     def balance(self, rates: Rows, exit_rates: np.ndarray) -> NativeBalance:
-        return NativeBalance(rates, exit_rates)
+        return NativeBalance(rates, exit_rates, self.threads)

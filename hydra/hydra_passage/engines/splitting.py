@@ -15,10 +15,13 @@ from hydra_passage.engines import NEGLIGIBLE, Proceed, lanes, unless_diverged
 from hydra_passage.engines.krylov import METHODS, System, add_products
 from hydra_passage.engines.lanes import WIDTH, padded_vector
 from hydra_passage.engines.sliced import LOWER, REMOTE, UPPER, Sliced, add_remote, has_entries, slice_product, sliced
+from hydra_passage.engines.threads import Threads
 from hydra_passage.sparse.halo import Exchange
 from hydra_passage.sparse.rows import Rows
 
 _NOTHING = np.empty(0)
+# A pass over the Krylov vectors costs as much as this many entries in each row.
+_PASSES = 4
 _SLICES_A_CHUNK = 64
 
 
@@ -64,8 +67,10 @@ def _second_sweep(
 
 
 class NativeBalance:
-    def __init__(self, rates: Rows, exit_rates: np.ndarray) -> None:
+    def __init__(self, rates: Rows, exit_rates: np.ndarray, threads: int) -> None:
         self._team, self._count = rates.team, rates.count
+        # A sweep that is split is a weaker one, so the threads share only the passes over the vectors.
+        self._threads = Threads(threads, rates.count * _PASSES)
         self._lower, self._upper, self._remote = (sliced(rates, part) for part in (LOWER, UPPER, REMOTE))
         self._hold = self._padded()
         self.holding_times = np.divide(1, exit_rates, out=self._hold[: self._count])
@@ -120,7 +125,7 @@ class NativeBalance:
         residual = self._padded(defect)
         del defect
         _sweep(self._lower, False, self._hold, residual, residual, residual)
-        system = System(self._team, operator, self._padded, scale, proceed)
+        system = System(self._team, operator, self._padded, scale, proceed, self._threads)
         step, taken = METHODS[method](system, residual, reduction, iterations)
         _sweep(self._upper, True, self._hold, step, step, step)
         return step[: self._count], taken

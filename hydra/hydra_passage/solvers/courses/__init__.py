@@ -63,7 +63,7 @@ class Course(ABC):
 
     @abstractmethod
     def advance(self, until: float, tolerance: float, seconds: float) -> None:
-        """Goes on until its reach is `until`, or until the work so far has cost about these `seconds`."""
+        """Goes on until its reach is `until`, but not much longer than until all its work has cost these `seconds`."""
 
     @abstractmethod
     def seconds_to(self, until: float) -> float:

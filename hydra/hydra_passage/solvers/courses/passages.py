@@ -60,9 +60,10 @@ class Followed(PassageTime):
         course, goal = self._course, self._goal
         negligible = max(goal, _NOISE)
         while not self._completed and self._rest > negligible and (reach := course.reach(goal)) < until:
-            if reach == 0:
+            # A look at the course has its price, which the last stretch of the way does not repay.
+            if reach == 0 or self._is_near(until):
                 self._has_worked = True
-                stage(self._task, course, min(until, 64 / course.system.rate), goal)
+                stage(self._task, course, until if reach else min(until, 64 / course.system.rate), goal)
                 continue
             seen = course.seen(np.array([reach / 2, reach]))
             alive, gone = seen.means[:, self._alive_column], seen.totals[:, 1:3].sum(axis=1) + self._lost_at_start
@@ -83,6 +84,10 @@ class Followed(PassageTime):
                 review(self._task, course, horizon, until)
             self._has_worked = True
             stage(self._task, course, horizon, goal)
+
+    def _is_near(self, until: float) -> bool:
+        course = self._course
+        return until < math.inf and self._most_seconds == math.inf and course.seconds_to(until) <= 2 * course.seconds
 
     def _complete(self) -> None:
         usual, self._tolerance = self._tolerance, self._tolerance / 100

@@ -109,7 +109,7 @@ class MomentumSeries(Course):
         return float(np.mean((1 - momenta) / (1 + momenta)))
 
     def seconds_to(self, until: float) -> float:
-        drift, done = self._drift(max(self._length // 4, 1)), self._hops_reached(self._tolerance)
+        drift, done = self._drift(max(self._length // 3, 1)), self._hops_reached(self._tolerance)
         if self._length < _SETTLING and self._drift(1) < min(drift, _MOST_DRIFT):
             drift = min(drift, USUAL_DRIFT)
         total = seconds_for(self.system, until * self.system.rate, drift)

@@ -27,15 +27,18 @@ from hydra_passage.solvers.shift_invert.march import USUAL_PRODUCTS, Limit, Marc
 from hydra_passage.solvers.shift_invert.window import MOST_SOLVES
 from hydra_passage.solvers.task import Task, solver
 
-_SECONDS_TO_START = 2.0
+# Its solves may be slow, whereas the other methods know what they will cost. So it must promise a clear gain.
+_SECONDS_TO_START, _MARGIN = 3.5, 3.0
 
 
 def cost(task: Task[Problem], within: float) -> float:
     """It leaves a chain to elimination if that is as quick, since fast rates cost elimination no digits."""
     if task.outlook.hops is None:
         return math.inf
-    system = task.shared(system_of)
-    seconds = _SECONDS_TO_START + USUAL_PRODUCTS * system.seconds_a_product
+    system, march = task.shared(system_of), task.made(_march_of)
+    if march is not None and march.time > 0:
+        return march.seconds_to(task.outlook.hops / system.rate)
+    seconds = _SECONDS_TO_START + _MARGIN * USUAL_PRODUCTS * system.seconds_a_product
     if seconds < within and system.team.any(16 * MOST_SOLVES * system.inflow.count > least_memory(system.team)):
         return math.inf
     return seconds if seconds < within and solver("elimination").cost(task, 2 * seconds) > seconds else math.inf

@@ -21,14 +21,16 @@ from hydra_passage.solvers.shift_invert.resolvent import Resolvent
 from hydra_passage.solvers.shift_invert.window import MOST_SOLVES, Window, window_from
 from hydra_passage.solvers.uniformization.rounding import rounding_of_sums
 
-# What a whole course takes on a chain that suits it.
-USUAL_PRODUCTS = 3000
+# What a whole course takes on a chain that suits it, and the time of a window's small problems.
+USUAL_PRODUCTS, _SECONDS_A_WINDOW = 3000, 0.1
 # A window's pieces, in units of its g.
 _LENGTHS = np.array([0.25, 0.5, 1, 2, 3, 4, 5.5, 7.5, 10.25, 14])
 # The most that g may be of the time so far, since the start of a window must be smooth on that scale.
 _SHARE_OF_TIME = 1 / 6
 # The shape of the distribution has settled where it stays this close to its last one.
 _SETTLED = 1e-9
+# A limit is only worth its solves for a time that is this many times later than that.
+_LATE = 25
 # The small problem of a window cannot be solved more closely.
 _LEAST_TOLERANCE = 2e-11
 # A greater error is a failure.
@@ -91,7 +93,7 @@ class March(Course):
 
     @property
     def seconds(self) -> float:  # type: ignore[override]
-        return self._last(_PRODUCTS) * self.system.seconds_a_product + 0.05 * self._last(_WINDOWS)
+        return self._last(_PRODUCTS) * self.system.seconds_a_product + _SECONDS_A_WINDOW * self._last(_WINDOWS)
 
     @cached_property
     def _resolvent(self) -> Resolvent:
@@ -104,9 +106,13 @@ class March(Course):
         return math.inf if self._is_final else self.time
 
     def seconds_to(self, until: float) -> float:
-        """As much again while the windows grow. Once they do not, the pace so far, which may yet improve."""
-        pace = self._last(_NEXT_STEP) * _LENGTHS.sum() / self.time
-        return self.seconds * (1.0 if pace > 1 else min(max(until / self.time - 1, 0.0), 4.0))
+        """The next few windows, each dearer than the last by as much as that was. Later ones are mostly cheap."""
+        *_, earlier, last = np.diff(np.append([0, 0], np.unique(self._record[:, _PRODUCTS])))
+        pace = math.log1p(self._last(_NEXT_STEP) * _LENGTHS.sum() / self.time)
+        windows = min(math.ceil(max(math.log(until / self.time), 0.0) / pace), 4 if pace > 0.25 else 32)
+        growth = min(max(last / (earlier or last), 1.0), 3.0) if pace > 0.25 else 1.0
+        products = last * sum(growth**k for k in range(1, windows + 1))
+        return products * self.system.seconds_a_product + _SECONDS_A_WINDOW * windows
 
     def is_on_trial(self, until: float) -> bool:
         """Its first windows are short, and show nothing of its speed."""
@@ -121,13 +127,16 @@ class March(Course):
                     self._next_window()
                     self._snapshots.offer(self._name, self._snapshot)
                 self._look_ahead(until)
+                if not self.is_on_trial(until):
+                    return
 
     def _look_ahead(self, until: float) -> None:
         """Looks for a limit if the shape has settled, and goes over to it where rounding would pass the tolerance."""
         if self.settled_from < math.inf:
             (before, error), span = self._record[[-2, -1], _ERROR], self._last(_LENGTH)
             far = (error - before) * min(until / span, 1e200) > 30 * max(self._tolerance, 1e-11)
-            self._limit = self._limit or self._find_limit(self, far)
+            if self._limit is None and (far or until >= _LATE * self.settled_from):
+                self._limit = self._find_limit(self, far)
             if self._limit is not None:
                 self._is_final, self.digits_from = far, self._limit.begins
         if not self._is_final and not self.error <= max(_WORST_ERROR, self._tolerance):
