@@ -78,7 +78,7 @@ def _means(walk: Walk, columns: np.ndarray, weights: np.ndarray, out: np.ndarray
 def hop_terms(momenta: np.ndarray, rows: np.ndarray, hops: int) -> np.ndarray:
     """Row n is the mean of rows[K] after n steps. A walk that has ended counts for 0."""
     walk, used = Walk.of(momenta), rows.any(axis=0)
-    out, terms = np.zeros((hops, np.count_nonzero(used))), np.zeros((hops, len(used)))
+    out, terms = np.zeros((hops, np.count_nonzero(used))), np.zeros((hops, rows.shape[1]))
     _means(walk, by_parity(rows.T[used]), np.zeros_like(walk.up), out)
     terms[:, used] = out
     return terms

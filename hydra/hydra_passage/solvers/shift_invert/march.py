@@ -134,7 +134,9 @@ class March(Course):
         """Looks for a limit if the shape has settled, and goes over to it where rounding would pass the tolerance."""
         if self.settled_from < math.inf:
             (before, error), span = self._record[[-2, -1], _ERROR], self._last(_LENGTH)
-            far = (error - before) * min(until / span, 1e200) > 30 * max(self._tolerance, 1e-11)
+            # Only an error that has begun to grow with the time tells what it will come to.
+            share = (error - before) / max(self._tolerance, _LEAST_TOLERANCE)
+            far = share > 0.1 and share * min(until / span, 1e200) > 30
             if self._limit is None and (far or until >= _LATE * self.settled_from):
                 self._limit = self._find_limit(self, far)
             if self._limit is not None:
