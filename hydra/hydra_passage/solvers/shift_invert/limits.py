@@ -25,7 +25,7 @@ from hydra_passage.statespace.absorbing import AbsorbingChain
 # A course that is further than this from the steady state is still on its way.
 _NEAR = 1e-8
 # An implicit step is this many times as long as the course took to settle.
-_STEP, _MOST_STEPS = 5000, 20
+_STEP, _MOST_STEPS = 200, 20
 # The relative change of the elements at which the steps end, and at which they may end if they gain no more.
 _STILL, _STALLED = 1e-10, 1e-7
 
