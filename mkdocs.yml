@@ -35,6 +35,7 @@ nav:
       - semi-markov.md
   - Questions:
       - passage-times.md
+      - stiff-chains.md
       - network-methods.md
       - measures.md
       - closed-forms.md
