@@ -51,10 +51,10 @@ def timed(*words, release=False, ranks=1, repeats=1, **environment):
 
 
 def paired(what, words, warm_up, target=None, ranks=1, repeats=1):
-    """Our result, and its comparison with the release's. The flags in `warm_up` make a run that caches the kernels."""
+    """Our result, and its comparison with the release's. `warm_up` is a short command that caches the kernels."""
     results = []
     for release in (False, True):
-        timed(*words, *warm_up, release=release, ranks=ranks)
+        timed(*warm_up, release=release, ranks=ranks)
         results.append(timed(*words, release=release, ranks=ranks, repeats=repeats))
     ours, theirs = results
     apart = np.abs(np.subtract(ours["cdf"], theirs["cdf"])).max()
@@ -97,7 +97,7 @@ def trees(full):
     for file, name, targets in (("tree.toml", "customers", (1.8, 15)), ("tree.mod", "N", (2.3, 8))):
         words = "passage", CONFIGS / file, "-c", f"{name}={customers}", *tree.CURVE
         what, (first, second) = f"{file}, {customers} customers, 2 ranks", targets if full else (None, None)
-        ours, row = paired(what, words, ("-c", f"{name}=12"), first, ranks=2)
+        ours, row = paired(what, words, (*words[:3], f"{name}=12"), first, ranks=2)
         tree_error(ours, customers)
         yield row
         yield Comparison(what, ours["wall"], storm["build"] + storm["check"], "Storm", "s", second)
@@ -105,7 +105,7 @@ def trees(full):
 
 def start_up(full):
     words = "passage", CONFIGS / "tree.mod"
-    yield paired("tree.mod, 6 customers, kernels cached", words, (), 1.6, repeats=7)[1]
+    yield paired("tree.mod, 6 customers, kernels cached", words, words, 1.6, repeats=7)[1]
     with tempfile.TemporaryDirectory() as folder:
         ours, theirs = (timed(*words, release=old, NUMBA_CACHE_DIR=f"{folder}/{old}")["wall"] for old in (False, True))
     yield Comparison("tree.mod, 6 customers, none cached", ours, theirs, "release 1.0.0", "s", 2)
@@ -125,7 +125,7 @@ def curves(full):
     with tempfile.TemporaryDirectory() as folder:
         for name, path, constants, target, end in stiff_cases(folder, full):
             words = passage_words(path, constants, target, "--times", f"0:{end}:{end / 100}", *ONLY_THE_CURVE)
-            ours, row = paired(f"{name}, to t = {end}", words, ("--times", end / 100), 0.9)
+            ours, row = paired(f"{name}, to t = {end}", words, (*words, "--times", end / 100), 0.9)
             storm = Comparison(row.what, row.ours, storm_bound(path, constants, target, end), "Storm, scaled")
             rows.append((row, storm))
             yield from rows[-1]
@@ -137,7 +137,7 @@ def curves(full):
         for stations, end in ((10, 100), (15, 10))[: 1 + full]:
             flags = "--times", f"0:{end}:{end / 100}", *ONLY_THE_CURVE
             words = passage_words(MODELS / f"polling/poll{stations}.sm", {}, busy, *flags)
-            yield paired(f"poll{stations}, to t = {end}", words, ("--times", 0.1), 0.9, repeats=2)[1]
+            yield paired(f"poll{stations}, to t = {end}", words, (*words, "--times", 0.1), 0.9, repeats=2)[1]
 
 
 def ten_years(full):

@@ -5,17 +5,19 @@ import math
 import pickle
 import shutil
 import signal
+from fractions import Fraction
 from pathlib import Path
 
 import hydra_passage as hp
 import numpy as np
 import pytest
-from chains import birth_death, dense_passage, generator, independent, random_rates
+from chains import birth_death, dense_passage, generator, independent, random_rates, spread_over
 from hard_models import absorbed
 from hydra_passage.core import progress
 from hydra_passage.equations import balance
 from hydra_passage.solvers.absorption import PassageEquations
 from hydra_passage.solvers.polynomial.walk import Climb, hop_terms
+from hydra_passage.solvers.shift_invert.compensated import net_inflow
 from scipy import linalg, sparse, stats
 from stopping import SignalAt
 from support import CONFIGS
@@ -155,6 +157,24 @@ def test_auto_takes_a_stiff_chain_in_few_products(time, method):
     result = hp.passage(model, **question, times=[time / 100, time])
     assert abs(result.cdf(time) - absorbed(own, time)) <= result.error_bound < 1e-9
     assert (result.method, result.error_kind) == (method, "proven") and result.report.iterations < 10_000
+
+
+def test_the_net_inflow_keeps_slow_rates_beside_fast_ones(team):
+    fast, slow = birth_death([1e12, 3e12], [7e12, 1e12]), sparse.csr_array(random_rates(0, 5))
+    rates, x = independent(slow, fast).toarray(), np.kron(np.arange(1.0, 6), [0.7, 0.1, 0.3])
+    flows = np.vectorize(Fraction)(rates) * np.vectorize(Fraction)(x)[:, None]
+    inflow = spread_over(team, rates.T)
+    exact = (flows.sum(axis=0) - flows.sum(axis=1)).astype(float)
+    np.testing.assert_allclose(net_inflow(inflow, inflow.own_part(x)), inflow.own_part(exact), rtol=1e-14)
+
+
+@pytest.mark.parametrize("eliminates", [False, True])
+def test_a_billion_fast_jumps_cost_no_accuracy(eliminates, monkeypatch):
+    monkeypatch.setattr(balance, "_MOST_ENTRIES", 10**6 * eliminates)
+    own = failing(3, 2e-3, 1e-3)
+    model, question = beside(own, birth_death([1e6], [2e6]), birth_death([3.0], [1.0]))
+    result = hp.passage(model, **question, times=[1000.0], method="shift-invert", moments=0)
+    assert abs(result.cdf(1000.0) - absorbed(own, 1000.0)) <= result.error_bound < 3e-10
 
 
 def test_a_tight_tolerance_stays_with_the_hops():

@@ -164,7 +164,7 @@ def test_a_large_stiff_chain_is_solved():
     found = hp.transient(stiff(grid(8) / 1000), "state < 2", times=[1000.0])
     one = dense_transient(birth_death([1.0] * 7, [2.0] * 7).toarray(), np.eye(8)[0], [1.0])[0][0, 0]
     assert found["method"] == "shift-invert"
-    assert abs(found["measures"][0]["mean"][0] - one**5) <= found["error_bound"] < 1e-4
+    assert abs(found["measures"][0]["mean"][0] - one**5) <= found["error_bound"] < 1e-9
 
 
 def test_a_tolerance_out_of_reach_gets_a_warning(caplog):

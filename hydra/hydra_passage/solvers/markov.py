@@ -23,7 +23,8 @@ from hydra_passage.statespace.absorbing import AbsorbingChain
 class System:
     """x' = inflow @ x - exit_rates * x from `start`, seen through the sum of x and its product with each `watched`.
 
-    No exit rate is above `rate`. The rows are in the order that they have after `relocation`.
+    No exit rate is above `rate`. The vectors `leak` add up to the part of each that leads to no row, where that is
+    known without a subtraction. The rows are in the order that they have after `relocation`.
     """
 
     engine: Engine
@@ -33,6 +34,7 @@ class System:
     start: np.ndarray
     watched: Sequence[np.ndarray]
     relocation: Relocation | None
+    leak: Sequence[np.ndarray] | None = None
 
     @property
     def team(self) -> Team:
@@ -76,11 +78,13 @@ def system_of(task: Task[Problem]) -> System:
             chain.relocate(moved)
         elif moved and isinstance(chain, AbsorbingChain) and isinstance(problem, PassageProblem):
             chain = problem.system = chain.moved(moved)
+    leak: list[np.ndarray] | None = []
     if isinstance(chain, MarkovTransient):
         rate, watched = float(run.team.max(chain.exit_rates.max(initial=0))) or 1.0, chain.watched
     else:
         rate, watched = chain.rate, [chain.arrive, chain.lose, *([] if chain.live is None else [1.0 * chain.live])]
-    return System(run.engine, chain.inflow, chain.exit_rates, rate, chain.start, watched, moved)
+        leak = [chain.arrive, chain.lose] if chain.live is None else None
+    return System(run.engine, chain.inflow, chain.exit_rates, rate, chain.start, watched, moved, leak)
 
 
 def roughly(seconds: float) -> str:

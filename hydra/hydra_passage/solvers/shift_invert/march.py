@@ -141,8 +141,10 @@ class March(Course):
                 self._limit = self._find_limit(self, far)
             if self._limit is not None:
                 self._is_final, self.digits_from = far, self._limit.begins
-        if not self._is_final and not self.error <= max(_WORST_ERROR, self._tolerance):
-            raise Stuck(f"has an error of {self.error:.1e} at time {self.time:.3g}, since fast rates round so often")
+        time = min(until, self.time)
+        error = self.marched(np.array([time])).errors[0]
+        if not self._is_final and not error <= max(_WORST_ERROR, self._tolerance):
+            raise Stuck(f"has an error of {error:.1e} at time {time:.3g}, since fast rates round so often")
 
     def _next_window(self) -> None:
         system, windows = self.system, self._last(_WINDOWS)

@@ -10,6 +10,7 @@ from hydra_passage.equations.balance import CHEAP_WORK, MOST_WORK, Equations
 from hydra_passage.equations.elimination import Factors
 from hydra_passage.model.model import SolverHints
 from hydra_passage.solvers.markov import System
+from hydra_passage.solvers.shift_invert.compensated import net_inflow
 from hydra_passage.solvers.uniformization.rounding import rounding_a_hop
 
 _ITERATIONS_A_ROUND, _MOST_ROUNDS = 100, 12
@@ -17,6 +18,8 @@ _ITERATIONS_A_ROUND, _MOST_ROUNDS = 100, 12
 _SLOW, _WORK_TO_ELIMINATE = 100, MOST_WORK / 30
 # In the time of one product: an iteration, a residual with its norms, and the set-up for a new g.
 _AN_ITERATION, _A_RESIDUAL, _A_SET_UP = 5.0, 5.0, 40.0
+# A residual in twice the precision takes this many, and is made once rounding is this many times a solve's goal.
+_A_COMPENSATED_RESIDUAL, _WORTH_COMPENSATING = 20.0, 400.0
 
 
 class Solved(NamedTuple):
@@ -33,6 +36,7 @@ class Resolvent:
         self._whole = Equations(system.inflow, system.exit_rates, None, system.engine, SolverHints())
         self._plan, self._shift = self._whole.plan(min(1e7 + 300 * system.inflow.entries(), CHEAP_WORK)), 0.0
         self._factors: Factors | None = None
+        self._compensates = True
         # The work so far, also in the time of one product.
         self.solves, self.products = 0, 0.0
 
@@ -45,9 +49,26 @@ class Resolvent:
             self.products += _A_SET_UP
 
     def solve(self, v: np.ndarray, guess: np.ndarray, goal: float) -> Solved:
-        """Improves the `guess` until the residual is within the goal, or is as small as it will get."""
-        team, supply, w, best, stalls = self._system.team, self._shift * v, guess, None, 0
+        """Improves the `guess` until the residual is within the goal, or is as small as it will get.
+
+        Where the rounding of fast flows hides far more than that, the residual is found in twice the precision, and
+        solved for in turn. The bound is then that of the exact sum of the two solutions, and `w` is that sum rounded.
+        """
+        system, first = self._system, self._iterated(v, guess, goal)
         self.solves += 1
+        if system.leak is None or not self._compensates or first.rounding <= _WORTH_COMPENSATING * goal:
+            return first
+        w, leaving = first.w, first.w * sum(system.leak) / self._shift
+        net = net_inflow(system.inflow, w) / self._shift
+        second = self._iterated((v - w) + (net - leaving), np.zeros(len(w)), goal)
+        self.products += _A_COMPENSATED_RESIDUAL
+        slow = float(system.team.sum(sum(np.abs(part).sum() for part in (v - w, net, leaving))))
+        total = second.missed + second.rounding + self._rounding * (slow + first.rounding)
+        self._compensates = total < (first.missed + first.rounding) / 4
+        return Solved(w + second.w, 0.0, total) if self._compensates else first
+
+    def _iterated(self, v: np.ndarray, guess: np.ndarray, goal: float) -> Solved:
+        team, supply, w, best, stalls = self._system.team, self._shift * v, guess, None, 0
         for _ in range(_MOST_ROUNDS):
             defect = self._balance.defect(w, supply)
             sums = np.abs(defect) @ self._exits, np.abs(w) @ self._exits, np.abs(supply).sum()
@@ -78,7 +99,9 @@ class Resolvent:
         whole, a_product = self._whole, self._system.seconds_a_product
         if self._factors is None:
             system = self._system
-            leak = np.maximum(system.exit_rates - system.inflow.left_times(np.ones(system.inflow.count)), 0)
+            ones = np.ones(system.inflow.count)
+            known = system.leak if system.leak is not None else [system.exit_rates - system.inflow.left_times(ones)]
+            leak = np.maximum(sum(known, 0 * ones), 0)
             self._factors = self._plan.factor(whole.whole(leak + self._shift))
             self.products += 1e-9 * self._plan.work / a_product
         self.products += 3e-9 * len(self._plan.fill.later) / a_product
