@@ -228,7 +228,8 @@ def test_the_hops_stop_on_a_geometric_tail(monkeypatch):
     assert [result.moment(1), result.moment(2)] == pytest.approx([waits[0].sum(), 2 * (waits @ waits)[0].sum()], 1e-10)
 
 
-def test_choosing_a_method_solves_for_no_mean(monkeypatch):
+@pytest.mark.usefixtures("no_elimination")
+def test_choosing_a_method_iterates_for_no_mean(monkeypatch):
     monkeypatch.setattr(PassageEquations, "moment", lambda *_: pytest.fail("nobody asked for a moment"))
     model, question = beside(failing(30, 1e-3, 1.0), *switches(*np.geomspace(1, 100, 7)))
     result = hp.passage(model, **question, times=[1000.0], moments=0)

@@ -18,6 +18,7 @@ from hydra_passage.results.passage_time import Curves, PassageTime
 from hydra_passage.results.report import Report
 from hydra_passage.solvers.absorption import PassageEquations
 from hydra_passage.solvers.solved import Solved
+from hydra_passage.solvers.table import METHODS
 from hydra_passage.solvers.task import Task, solver
 from hydra_passage.studies.phases import SAFETY, WORST_KEPT, Unmet, climb, distance_of
 
@@ -159,7 +160,7 @@ def _cost(law: PassageTime, level: int) -> tuple[float, float]:
     hops = 2 * (report.uniformization_rate or 0.0) * horizon_of(law)
     seconds = hops * (_A_HOP + _AN_ENTRY * (entries + rows))
     task = law._task if isinstance(law, Solved) else None
-    if task is not None and law.method != "uniformization" and task.setting.method in ("auto", "elimination"):
+    if task is not None and not METHODS[law.method].proven and task.setting.method in ("auto", "elimination"):
         # The sharper the phases make a jump, the more points its inversion needs.
         points = _POINTS * 2 ** max(level - 3, 0)
         eliminating = solver("elimination").cost(task, math.inf) + points * _AN_ENTRY_A_POINT * (entries + rows)

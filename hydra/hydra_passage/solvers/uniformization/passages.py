@@ -22,6 +22,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from hydra_passage.core.errors import RunError
+from hydra_passage.equations.balance import CHEAP_WORK
 from hydra_passage.problems.posing import PassageProblem
 from hydra_passage.results.passage_time import Curves, PassageTime, TooMuchWork
 from hydra_passage.solvers.absorption import PassageEquations
@@ -38,6 +39,8 @@ from hydra_passage.statespace.absorbing import AbsorbingChain
 _LEAST_TOLERANCE = 1e-270
 # A geometric tail must keep this relative error, and leaves out mass that a tolerance below this could see.
 _RELATIVE_ERROR_OF_A_TAIL, _LEAST_TOLERANCE_OF_A_TAIL = 1e-9, 1e-150
+# Hops that should take less than this are not worth even a quick elimination, to tell their number better.
+_SECONDS_WORTH_A_MEAN = 1.0
 # A tail below this is not left to a difference that misses the tolerance.
 _THIN_TAIL = 1e-4
 # Where nobody asked for the passages that end: their tolerance at the least, the seconds and the hops that they may
@@ -148,9 +151,13 @@ class Uniformized(PassageTime):
         gone, still = np.array([left[:halfway].sum(), left[:-1].sum()]) / alive[0], alive[[halfway, -1]] / alive[0]
         hops = min(most, len(series) * max(stretch(gone, still, min(negligible / alive[0], 0.5)), 1.25))
         # That estimate errs early, and a method that has been left can be taken up again.
-        if better := rival(task, series, min(most, max(hops, 8 * len(series)))):
+        ahead = min(most, max(hops, 8 * len(series)))
+        is_long = ahead * series.seconds_a_hop > _SECONDS_WORTH_A_MEAN and alive[-1] > 1e-8
+        if is_long and task.shared(PassageEquations).plan(CHEAP_WORK):
+            hops = ahead = min(most, len(series) + max(self._hops_by_the_mean(negligible), len(series) / 4))
+        if better := rival(task, series, ahead):
             raise Handover(better)
-        if hops > MOST_HOPS and (self._most_hops_by_the_mean(negligible) > MOST_HOPS or len(series) > MOST_HOPS):
+        if hops > MOST_HOPS and (self._hops_by_the_mean(negligible) > MOST_HOPS or len(series) > MOST_HOPS):
             cause = (
                 f"uniformization at rate {self._rate:.3g} needs {work_of(series, hops)}, and the limit is "
                 f"{MOST_HOPS:.0e}; {other_ways(task)}. Earlier times with no quantiles need fewer hops, and so does a "
@@ -159,8 +166,8 @@ class Uniformized(PassageTime):
             raise series.team.failing(RunError(cause))
         return hops
 
-    def _most_hops_by_the_mean(self, negligible: float) -> float:
-        """A second estimate, before a refusal: from the mean time that the mass still alive has left."""
+    def _hops_by_the_mean(self, negligible: float) -> float:
+        """The hops to come, from the mean time that is left. It serves where a solve is cheap, and before a refusal."""
         try:
             mean = self._working()[0].shared(PassageEquations).moment(1)
         except RunError:
@@ -270,8 +277,14 @@ class _Ending(PassageTime):
         if self._most_hops == math.inf or law._completed:
             return law._extend(most, negligible, enough)
         task, series = law._working()
+
+        def done() -> bool:
+            return len(law._terms) >= most or (len(law._terms) > 0 and enough())
+
+        if done() or law._continue(most, negligible, done):
+            return
         series.extend(int(min(most, self._most_hops)), enough)
-        if len(law._terms) < most and not enough():
+        if not done():
             # Only a method whose cost is the same for any time is asked.
             task.outlook.hops = None
             better = task.automatic and task.cheapest(_BRIEF_RIVAL_SECONDS, instead_of=law.method)
