@@ -6,6 +6,7 @@ import hydra_passage as hp
 import numpy as np
 import pytest
 from chains import birth_death, dense_steady, generator, independent, random_rates
+from hydra_passage.core.parallel import Team
 from hydra_passage.store.checkpoint import Checkpoint
 from scipy import linalg, stats
 from support import CONFIGS
@@ -161,7 +162,8 @@ def test_a_large_chain_stops_at_its_steady_state():
 
 @pytest.mark.slow
 def test_a_large_stiff_chain_is_solved():
-    found = hp.transient(stiff(grid(8) / 1000), "state < 2", times=[1000.0])
+    # Each rank solves it alone. Shared by two, it does not end in minutes, a limit that docs/stiff-chains.md states.
+    found = hp.transient(stiff(grid(8) / 1000), "state < 2", times=[1000.0], comm=Team())
     one = dense_transient(birth_death([1.0] * 7, [2.0] * 7).toarray(), np.eye(8)[0], [1.0])[0][0, 0]
     assert found["method"] == "shift-invert"
     assert abs(found["measures"][0]["mean"][0] - one**5) <= found["error_bound"] < 1e-9
