@@ -77,19 +77,25 @@ def test_blocks_joined_by_rates_of_1e_12_match_fifty_digit_arithmetic(team):
     np.testing.assert_allclose(solved(team, rates)[0], expected, rtol=1e-12)
 
 
+@pytest.fixture(params=[True, False], ids=["levels", "no room for levels"])
+def has_levels(request, monkeypatch):
+    monkeypatch.setattr(equations.Equations, "_levels_fit", request.param)
+    return request.param
+
+
 @pytest.mark.usefixtures("no_elimination")
 @pytest.mark.parametrize("weak", [1e-7, 1e-12, 1e-18])
-def test_large_weakly_joined_blocks_get_the_right_split(team, engine, weak):
+def test_large_weakly_joined_blocks_get_the_right_split(team, engine, has_levels, weak):
     # The mode changes only when the queues are empty, at rates that keep the chain reversible.
     modes = [side_by_side(queue(12, load), queue(12, 0.9), queue(12, 0.6)) for load in (0.5, 0.8, 1.1)]
     rates, size = sparse.block_diag([rates for rates, _ in modes], format="lil"), 12**3
     rates[0, size], rates[size, 0], rates[size, 2 * size], rates[2 * size, size] = weak * np.array([1, 2, 1, 5])
     expected = np.concatenate([level * p / p[0] for level, (_, p) in zip([1, 0.5, 0.1], modes, strict=True)])
     p, method = solved(team, rates, engine)
-    assert method == "krylov" and np.abs(p - expected / expected.sum()).sum() < 1e-9
+    assert method == ("multilevel" if has_levels else "krylov") and np.abs(p - expected / expected.sum()).sum() < 1e-9
 
 
-def test_thousands_of_weakly_joined_blocks_get_the_right_split(team):
+def test_thousands_of_weakly_joined_blocks_get_the_right_split(team, has_levels):
     slow, p = side_by_side(*(queue(6, load) for load in (0.3, 0.5, 0.9, 1.2, 2.0)))
     rates, expected = side_by_side((slow * 1e-10, p), queue(3, 0.7))
     np.testing.assert_allclose(solved(team, rates)[0], expected, rtol=1e-7)
@@ -130,6 +136,33 @@ def test_a_chain_with_no_bottleneck_is_solved_once(team, engine, monkeypatch):
     found = steady_state(rows, rows.own_part(expected), engine_named(engine), SolverHints())
     assert found.method == "krylov"
     assert np.abs(rows.whole_vector(found.x) - expected).sum() <= found.error < 1e-10
+
+
+def uneven_line(random, length):
+    up, down = 10 ** (random.choice([0.1, 1, 3]) * random.uniform(-1, 1, (2, length - 1)))
+    return birth_death(up, down)
+
+
+def slowly_mixing(seed):
+    """Lines on three time scales, or blocks in a ring of weak rates."""
+    random = np.random.default_rng(seed)
+    if seed % 2:
+        lines = (uneven_line(random, random.integers(3, 12)) * 10 ** random.uniform(-7, 0) for _ in range(3))
+        return independent(*lines)
+    count = random.integers(2, 6)
+    rates = linalg.block_diag(*(random_rates(seed + k, 60, 0.06) * 10 ** random.uniform(-2, 2) for k in range(count)))
+    rows, columns = 60 * np.arange(count) + random.integers(60, size=(2, count))
+    rates[rows, np.roll(columns, 1)] = 10 ** random.uniform(-12, -2, count)
+    return sparse.csr_array(rates)
+
+
+@pytest.mark.usefixtures("no_elimination")
+@pytest.mark.parametrize("seed", range(60))
+def test_the_estimated_error_covers_that_of_a_slowly_mixing_chain(team, seed):
+    rates = slowly_mixing(seed)
+    rows, p = spread_over(team, rates), plan_elimination(rates, 1e10).factor(np.zeros(rates.shape[0])).stationary()
+    found = steady_state(rows, rows.own_part(np.eye(1, rows.size)[0]), engine_named("native"), SolverHints())
+    assert np.abs(rows.whole_vector(found.x) - p / p.sum()).sum() <= found.error < 2e-9
 
 
 def joined_blocks(bridge):

@@ -6,7 +6,6 @@ import hydra_passage as hp
 import numpy as np
 import pytest
 from chains import birth_death, dense_steady, generator, independent, random_rates
-from hydra_passage.core.parallel import Team
 from hydra_passage.store.checkpoint import Checkpoint
 from scipy import linalg, stats
 from support import CONFIGS
@@ -162,10 +161,10 @@ def test_a_large_chain_stops_at_its_steady_state():
 
 @pytest.mark.slow
 def test_a_large_stiff_chain_is_solved():
-    # Each rank solves it alone. Shared by two, it does not end in minutes, a limit that docs/stiff-chains.md states.
-    found = hp.transient(stiff(grid(8) / 1000), "state < 2", times=[1000.0], comm=Team())
+    found = hp.transient(stiff(grid(8) / 1000), "state < 2", times=[1000.0])
     one = dense_transient(birth_death([1.0] * 7, [2.0] * 7).toarray(), np.eye(8)[0], [1.0])[0][0, 0]
-    assert found["method"] == "shift-invert"
+    # A first stretch of 1,024 hops, and then the solves. Windows that rounding kept short would take hundreds.
+    assert found["method"] == "shift-invert" and found["iterations"] < 1200
     assert abs(found["measures"][0]["mean"][0] - one**5) <= found["error_bound"] < 1e-9
 
 

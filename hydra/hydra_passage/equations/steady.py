@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,8 +23,10 @@ from hydra_passage.sparse.transpose import transposed
 
 # A disturbed solution must come back to within this distance of the first.
 _RETURN_DISTANCE = 1e-5
+# The error is taken as this many times that distance, since the two may err on the same side.
+_ERROR_IN_DISTANCES = 20
 # After fewer iterations than this, a second start costs less than a search for bottlenecks.
-_ITERATIONS_A_SEARCH = 30
+_ITERATIONS_A_SEARCH = 15
 # The error that a solution may have without a second start, in units of the goal for its residual.
 _ERROR_IN_GOALS = 200
 # With a greater error than this, coarse levels are worth their cost.
@@ -112,14 +114,16 @@ def _stationary(
         x = np.ones(rates.count)
         classes.normalise(x)
         blocks = weak_blocks(rates, refinement.balance.holding_times, classes.count)
+        if blocks is not None and refinement.on_trial:
+            raise NoConvergence(f"{refinement.method}: {blocks.count:,} blocks are only weakly joined")
         if blocks is not None:
-            refinement.on_trial = False
             blocks.settle(x, refinement, between_blocks)
+            _check_it_returns(x, refinement, classes, lambda other: blocks.settle(other, refinement, between_blocks))
         else:
             refinement.solve(x, snapshots)
             quick = refinement.iterations < _ITERATIONS_A_SEARCH
             if quick or classes.count > 1 or not _has_no_bottleneck(x, refinement, rates):
-                _check_it_returns(x, refinement, classes)
+                _check_it_returns(x, refinement, classes, lambda other: refinement.converge(other, refinement.goal))
             if refinement.on_trial and refinement.error > _ERROR_ON_TRIAL * refinement.goal:
                 raise NoConvergence(f"{refinement.method}: the error may be {refinement.error:.1e}")
         refinement.sharpen(x, focus)
@@ -148,27 +152,29 @@ def _has_no_bottleneck(x: np.ndarray, refinement: Refinement, rates: Rows) -> bo
     return True
 
 
-def _check_it_returns(x: np.ndarray, refinement: Refinement, classes: _Classes) -> None:
-    """Checks that the iteration comes back to x from a disturbed start.
+def _check_it_returns(
+    x: np.ndarray, refinement: Refinement, classes: _Classes, solve: Callable[[np.ndarray], None]
+) -> None:
+    """Checks that `solve` comes back to x from a disturbed start.
 
     If the chain crosses between two regions only very rarely, every split of the mass between them has a tiny
-    residual. Only a second start shows that the split was never determined. How near it comes, for its own
-    residual, also tells what error the first residual stands for.
+    residual. Only a second start shows that the split was never determined. How near it comes is the measure of
+    the error. It is solved to the end, since a small region that is seldom left shows only then.
     """
     team, first_residual = refinement.team, refinement.residual
     random = np.random.default_rng(team.rank)
     # One factor for each state, and one for each stretch of states with equal mass, so that no region averages out.
     stretch = np.cumsum(x)
     stretch *= 32 / max(stretch[-1:].sum(), 1e-300)
-    other = random.uniform(0.5, 1.5, 34)[stretch.astype(np.uint8)]
+    other = np.exp(random.uniform(-1.5, 1.5, 34))[stretch.astype(np.uint8)]
     other *= random.random(out=stretch) + 0.5
     other *= x
     del stretch
     classes.normalise(other)
-    for goal in np.geomspace(_RETURN_DISTANCE / 100, refinement.goal, 4):
-        refinement.converge(other, goal)
-        if (distance := float(team.sum(np.abs(other - x).sum())) / classes.count) <= _RETURN_DISTANCE:
-            refinement.amplification *= max(distance / max(refinement.residual, first_residual, 2**-52), 1.0)
-            refinement.residual = first_residual
-            return
-    raise NoConvergence(f"{refinement.method}: two starts give different answers, as the chain mixes too slowly")
+    solve(other)
+    other -= x
+    distance = float(team.max(np.max(classes.totals(np.abs(other, out=other)), initial=0)))
+    if not distance <= _RETURN_DISTANCE:
+        raise NoConvergence(f"{refinement.method}: two starts give different answers, as the chain mixes too slowly")
+    refinement.residual = first_residual
+    refinement.amplification += _ERROR_IN_DISTANCES * distance / max(first_residual, 2**-52)

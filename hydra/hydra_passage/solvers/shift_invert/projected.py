@@ -55,20 +55,33 @@ def _integral(coefficients: np.ndarray) -> np.ndarray:
 
 
 def _polynomials(square: np.ndarray, start: float, halves: np.ndarray) -> np.ndarray:
-    """z on each piece, by back substitution in the Schur form of H. `halves` are half the lengths, over g."""
+    """z on each piece, by back substitution in the Schur form of H. `halves` are half the lengths, over g.
+
+    The Schur form spreads the rounding of z's first elements over its last, which are far smaller and have far longer
+    basis vectors. One step of refinement takes that out again.
+    """
     from scipy.linalg import schur
 
     triangle, unitary = schur(square, output="complex")
-    count, unit = len(square), np.eye(TERMS)
-    y, found = start * unitary[0].conj(), np.zeros((len(halves), count, TERMS), complex)
-    operators = _WEAK_SLOPE - halves[:, None, None] * unit
-    blocks = np.diag(triangle)[:, None, None] * operators[:, None] + halves[:, None, None, None] * unit
-    for z, operator, inverses in zip(found, operators, np.linalg.inv(blocks), strict=True):
-        supply = np.outer(y, _SIGNS / _SQUARES)
-        for i in reversed(range(count)):
-            z[i] = inverses[i] @ (supply[i] - operator @ (triangle[i, i + 1 :] @ z[i + 1 :]))
-        y = triangle @ z.sum(axis=1)
-    return (unitary @ found).real
+    count, unit, half = len(square), np.eye(TERMS), halves[:, None, None]
+    operators = _WEAK_SLOPE - half * unit
+    inverses = np.linalg.inv(np.diag(triangle)[:, None, None] * operators[:, None] + half[:, None] * unit)
+
+    def correction(defects: np.ndarray) -> np.ndarray:
+        y, found = np.zeros(count), np.zeros(defects.shape, complex)
+        for z, defect, operator, inverse in zip(found, unitary.conj().T @ defects, operators, inverses, strict=True):
+            supply = defect + np.outer(y, _SIGNS / _SQUARES)
+            for i in reversed(range(count)):
+                z[i] = inverse[i] @ (supply[i] - operator @ (triangle[i, i + 1 :] @ z[i + 1 :]))
+            y = triangle @ z.sum(axis=1)
+        return (unitary @ found).real
+
+    z = np.zeros((len(halves), count, TERMS))
+    for _ in range(2):
+        y = square @ z
+        starts = np.vstack([start * np.eye(1, count), y.sum(axis=2)[:-1]])
+        z += correction(starts[..., None] * (_SIGNS / _SQUARES) - y @ operators.transpose(0, 2, 1) - half * z)
+    return z
 
 
 def pieces_of(arnoldi: Arnoldi, lengths: np.ndarray) -> Pieces:
