@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import numpy as np
 
+from hydra_passage.core import precompile
 from hydra_passage.core.errors import InputError, RunError, keyword, suggestion
 from hydra_passage.core.parallel import Comm, Team, team_of
 from hydra_passage.core.resources import peak_memory
@@ -73,6 +74,7 @@ class Run:
                 raise InputError(f"the seconds between checkpoints must be 0 or more, not {self._every:g}")
             self.partitioner = self.partitioner and keyword(self.partitioner, PARTITIONERS, "partitioner")
         self.threads = threads or self.team.default_threads()
+        precompile.most_cores = threads or precompile.most_cores
         with self.team.together():
             self.engine = engine_named(options.get("engine", "native"), self.threads)
         self.checkpoint: Checkpoint | None = None

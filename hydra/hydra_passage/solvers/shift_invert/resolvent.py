@@ -22,7 +22,7 @@ _AN_ITERATION, _A_RESIDUAL, _A_SET_UP = 5.0, 5.0, 40.0
 _A_COMPENSATED_RESIDUAL, _WORTH_COMPENSATING = 20.0, 400.0
 
 
-class Solved(NamedTuple):
+class Solution(NamedTuple):
     """The 1-norm of the residual is at most `missed` plus `rounding`. More work would lessen only the first."""
 
     w: np.ndarray
@@ -48,7 +48,7 @@ class Resolvent:
             self._balance = system.engine.balance(system.inflow, self._exits)
             self.products += _A_SET_UP
 
-    def solve(self, v: np.ndarray, guess: np.ndarray, goal: float) -> Solved:
+    def solve(self, v: np.ndarray, guess: np.ndarray, goal: float) -> Solution:
         """Improves the `guess` until the residual is within the goal, or is as small as it will get.
 
         Where the rounding of fast flows hides far more than that, the residual is found in twice the precision, and
@@ -65,9 +65,9 @@ class Resolvent:
         slow = float(system.team.sum(sum(np.abs(part).sum() for part in (v - w, net, leaving))))
         total = second.missed + second.rounding + self._rounding * (slow + first.rounding)
         self._compensates = total < (first.missed + first.rounding) / 4
-        return Solved(w + second.w, 0.0, total) if self._compensates else first
+        return Solution(w + second.w, 0.0, total) if self._compensates else first
 
-    def _iterated(self, v: np.ndarray, guess: np.ndarray, goal: float) -> Solved:
+    def _iterated(self, v: np.ndarray, guess: np.ndarray, goal: float) -> Solution:
         team, supply, w, best, stalls = self._system.team, self._shift * v, guess, None, 0
         for _ in range(_MOST_ROUNDS):
             defect = self._balance.defect(w, supply)
@@ -76,7 +76,7 @@ class Resolvent:
             self.products += _A_RESIDUAL
             stalls = 0 if best is None or missed < best.missed / 2 else stalls + 1
             if best is None or missed < best.missed:
-                best = Solved(w, float(missed), self._rounding * float(2 * flow + supplied))
+                best = Solution(w, float(missed), self._rounding * float(2 * flow + supplied))
             floor = max(goal, best.rounding / 8)
             if best.missed <= floor or stalls > (0 if best.missed <= best.rounding else 2):
                 break
@@ -86,7 +86,7 @@ class Resolvent:
         assert best is not None
         # No solve can do without a residual of the size of rounding.
         unavoidable = min(best.missed, best.rounding)
-        return Solved(best.w, best.missed - unavoidable, best.rounding + unavoidable)
+        return Solution(best.w, best.missed - unavoidable, best.rounding + unavoidable)
 
     def _correction(self, defect: np.ndarray, reduction: float, stalls: int) -> np.ndarray:
         if self._plan is None:
