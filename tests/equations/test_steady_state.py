@@ -157,7 +157,8 @@ def slowly_mixing(seed):
 
 
 @pytest.mark.usefixtures("no_elimination")
-@pytest.mark.parametrize("seed", range(60))
+# On the last three, both starts err on the same side, by up to 56 times the distance between them.
+@pytest.mark.parametrize("seed", [*range(60), 60, 2857, 3943])
 def test_the_estimated_error_covers_that_of_a_slowly_mixing_chain(team, seed):
     rates = slowly_mixing(seed)
     rows, p = spread_over(team, rates), plan_elimination(rates, 1e10).factor(np.zeros(rates.shape[0])).stationary()

@@ -24,7 +24,7 @@ from hydra_passage.sparse.transpose import transposed
 # A disturbed solution must come back to within this distance of the first.
 _RETURN_DISTANCE = 1e-5
 # The error is taken as this many times that distance, since the two may err on the same side.
-_ERROR_IN_DISTANCES = 20
+_ERROR_IN_DISTANCES = 100
 # After fewer iterations than this, a second start costs less than a search for bottlenecks.
 _ITERATIONS_A_SEARCH = 15
 # The error that a solution may have without a second start, in units of the goal for its residual.
