@@ -156,8 +156,8 @@ def slowly_mixing(seed):
     return sparse.csr_array(rates)
 
 
+# On the last three seeds, both starts err on the same side, by up to 56 times the distance between them.
 @pytest.mark.usefixtures("no_elimination")
-# On the last three, both starts err on the same side, by up to 56 times the distance between them.
 @pytest.mark.parametrize("seed", [*range(60), 60, 2857, 3943])
 def test_the_estimated_error_covers_that_of_a_slowly_mixing_chain(team, seed):
     rates = slowly_mixing(seed)

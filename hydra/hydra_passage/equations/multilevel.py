@@ -194,10 +194,11 @@ def aggregate(
             if confirming or change > _SETTLED or stalls == _PATIENCE // 2:
                 mergers, anderson = [], _Anderson(team, count)
                 continue
-            move = anderson.move(step, new)
+            # The extrapolation is linear, and means nothing beyond a factor of e.
+            move = np.clip(anderson.move(step, new), -1, 1)
             # The move is the part of the error that one cycle does not show.
             amplification = max(amplification, float(team.max(np.abs(move).max(initial=0))) / change)
-            x = _normalised(level, new * np.exp(np.clip(move, -1, 1, out=move), out=move))
+            x = _normalised(level, new * np.exp(move, out=move))
 
 
 def _check_range(mergers: list[Merger]) -> None:
