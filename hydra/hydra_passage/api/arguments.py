@@ -5,15 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from hydra_passage.core.errors import InputError, Place, keyword
 from hydra_passage.core.spelling import command, option
-from hydra_passage.core.times import checked_times
 from hydra_passage.equations.balance import SOLVERS
 from hydra_passage.languages.source import Source
 from hydra_passage.model.model import Model
-from hydra_passage.problems.question import Question
 from hydra_passage.queueing import ErlangTandem, GTandem, Network
 from hydra_passage.solvers.table import choices
 
@@ -36,21 +33,6 @@ def check_sampling(samples: int, seed: int, confidence: float, max_steps: int = 
             raise InputError(f"{name} must be a whole number from {least} to {most:.3g}, not {value!r}")
     if not 0 < confidence < 1:
         raise InputError(f"the confidence must lie between 0 and 1, such as 0.95, and not be {confidence:g}")
-
-
-def question_for(source: Source, question: Question) -> Question:
-    """The question as it is put to the source's chain, in which a step of a timer's phase must change nothing."""
-    if not source.has_timers:
-        return question
-    from hydra_passage.problems.timers import in_phases  # It needs scipy.
-
-    return in_phases(question)
-
-
-def times_for(model: Model, times: ArrayLike | None) -> np.ndarray | None:
-    """The times that the caller gives, or else the model's file."""
-    wanted = model.passage.times if times is None else times
-    return None if wanted is None else checked_times(wanted)
 
 
 def system_model(source: Source) -> Model:

@@ -5,9 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Unpack
 
-from hydra_passage.api.arguments import check_tolerance, question_for
+from hydra_passage.api.arguments import check_tolerance
 from hydra_passage.api.loading import CHAIN_SUFFIXES, File, is_path, loaded
-from hydra_passage.api.passage import on_chain
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import command
@@ -20,11 +19,12 @@ from hydra_passage.problems.exploration import explore
 from hydra_passage.problems.posing import write_with_passage
 from hydra_passage.problems.question import Question, States
 from hydra_passage.problems.run import Run, RunOptions
-from hydra_passage.problems.truncation import Default, compile_for_file
+from hydra_passage.problems.truncation import Default, compile_for_file, question_for
 from hydra_passage.results.report import Report
 from hydra_passage.store import export
 from hydra_passage.store.chain_file import write_chain
 from hydra_passage.studies.network_passage import most_states, needs_tagging, tagged_source
+from hydra_passage.studies.ways import Request
 
 _TOLERANCE = Default(1e-10)
 
@@ -76,7 +76,7 @@ def generate(
         from hydra_passage.studies.timed_passage import phases_to_store  # It needs scipy.
 
         asked = asked.over(written)
-        written, fit = phases_to_store(run, written, asked, tolerance, on_chain)
+        written, fit = phases_to_store(Request(run, written, asked, tolerance))
         question = question_for(written, asked)
 
     if needs_tagging(written, asked) and (network := written.network):

@@ -11,6 +11,7 @@ from hydra_passage import languages
 from hydra_passage.core.errors import InputError
 from hydra_passage.core.parallel import Team
 from hydra_passage.core.spelling import constant_argument
+from hydra_passage.languages.schedule import Schedule, ScheduleLike, schedule_of
 from hydra_passage.languages.source import Source, setting_text
 
 File = str | os.PathLike[str]
@@ -86,6 +87,14 @@ def loaded(model: Source | File) -> Source:
     if not is_path(model):
         raise _wrong_type("a path, or a model from load() or from_generator()", model)
     return load(model)
+
+
+def loaded_for(
+    model: Source | File, schedule: ScheduleLike, period: float | None, at: float | None
+) -> tuple[Source, Schedule | None]:
+    """The source and its schedule. Under a schedule, the model need not be sound with the values in its own file."""
+    changes = schedule_of(schedule, period, at)
+    return parse(model) if changes and is_path(model) and not isinstance(model, Source) else loaded(model), changes
 
 
 def is_path(given: object) -> bool:

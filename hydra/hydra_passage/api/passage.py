@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Unpack
 
 from numpy.typing import ArrayLike
@@ -12,28 +11,17 @@ from hydra_passage.api.arguments import (
     check_sampling,
     check_tolerance,
     checked_method,
-    question_for,
-    times_for,
 )
-from hydra_passage.api.loading import File, loaded
-from hydra_passage.core.progress import log
+from hydra_passage.api.loading import File, ScheduleLike, loaded_for
 from hydra_passage.languages.source import Source
 from hydra_passage.model.probes import Actions
+from hydra_passage.model.terms import Term
 from hydra_passage.output.records import Record
-from hydra_passage.problems.exploration import explore
-from hydra_passage.problems.posing import PassageProblem, pose, posed_before, save_problem, saved_under
-from hydra_passage.problems.problem import Setting
+from hydra_passage.problems.measures import Texts, texts_of
 from hydra_passage.problems.question import Question, States
 from hydra_passage.problems.run import Run, RunOptions
-from hydra_passage.problems.truncation import Default, compile_passage, cut_tolerance, given_tolerance, method_tolerance
-from hydra_passage.queueing.truncation import NoChain
 from hydra_passage.results.passage_time import PassageTime
-from hydra_passage.results.report import Report
-from hydra_passage.solvers.solve import solve_passage
-from hydra_passage.solvers.task import check_method
-from hydra_passage.store.stored_chain import StoredChain
-
-_TOLERANCE = Default(1e-10)
+from hydra_passage.studies.ways import TOLERANCE, Request
 
 
 def passage(
@@ -46,7 +34,7 @@ def passage(
     times: ArrayLike | None = None,
     quantiles: Sequence[float] | None = None,
     moments: int | None = None,
-    tolerance: float = _TOLERANCE,
+    tolerance: float = TOLERANCE,
     method: str = "auto",
     prune: bool = True,
     start: Actions = None,
@@ -54,6 +42,12 @@ def passage(
     probe: str | None = None,
     lump: bool = False,
     vanishing: str | None = None,
+    clock: str | Term | None = None,
+    horizon: float | None = None,
+    schedule: ScheduleLike = None,
+    period: float | None = None,
+    at: float | None = None,
+    sensitivity: Texts = None,
     samples: int | None = None,
     seed: int = 0,
     confidence: float = 0.95,
@@ -78,93 +72,20 @@ def passage(
     """
     run = Run(**options)
     with run.team.together():
-        written = loaded(model)
-        asked = Question(source, target, exclude, weighting, prune, start, stop, probe, lump, vanishing)
-        method = checked_method(method, "passage")
+        written, changes = loaded_for(model, schedule, period, at)
+        states = source, target, exclude, weighting
+        asked = Question(*states, prune, start, stop, probe, lump, vanishing, clock, horizon, changes)
+        method, names = checked_method(method, "passage"), tuple(texts_of(sensitivity, "the name of a constant"))
         check_tolerance(tolerance)
         check_sampling(1 if samples is None else samples, seed, confidence)
-
-    def simulation() -> PassageTime:
-        from hydra_passage.api.simulate import samples_for, simulated, simulated_network  # They have their own kernels.
-
-        with run.team.together():
-            count = samples_for(given_tolerance(tolerance), samples, confidence)
-        if asked.follows_a_customer(written):
-            return simulated_network(
-                run, written, times, samples, seed, confidence, given_tolerance(tolerance), quantiles
-            )
-        return simulated(run, written, asked, times, count, seed, confidence)
-
-    def formula() -> PassageTime:
-        from hydra_passage.api.exact import exact  # It needs mpmath.
-
-        return exact(written, times=times, quantiles=quantiles, moments=moments)
-
-    if method == "simulation":
-        return simulation()
-    chain = partial(on_chain, method=method, times=times, quantiles=quantiles, moments=moments)
-    if written.has_timers:
-        from hydra_passage.studies.timed_passage import timed_passage  # It needs scipy.
-
-        return timed_passage(run, written, asked, tolerance, chain, simulation if method == "auto" else None)
-    if asked.follows_a_customer(written):
-        from hydra_passage.studies.network_passage import NetworkPassage, unstored  # It needs scipy.
-
-        if network := unstored(written, tolerance):
-            others = (simulation, formula) if method == "auto" else ()
-            return NetworkPassage(run, network, asked, tolerance, chain, *others).answer()
-    try:
-        return chain(run, written, asked, tolerance)
-    except NoChain as reason:
-        if method != "auto" or written.system is None or asked != Question():
-            raise
-        log.info("%s, so its closed form answers", reason.message.split("; ")[0])
-        return formula()
-
-
-def on_chain(
-    run: Run,
-    written: Source,
-    asked: Question,
-    tolerance: float,
-    method: str = "auto",
-    times: ArrayLike | None = None,
-    quantiles: Sequence[float] | None = None,
-    moments: int | None = None,
-    choose: Callable[[PassageProblem, Setting], Setting] = lambda problem, setting: setting,
-) -> PassageTime:
-    """The passage in the chain of a source whose timers, if it has any, are phases. It is collective.
-
-    `choose` may name a method once the problem is known.
-    """
-    with run.team.together():
-        question, allowed = question_for(written, asked.over(written)), cut_tolerance(written, tolerance)
-
-    compiled = compile_passage(run, written, question, allowed)
-    with run.team.together():
-        check_method(run, method, "passage", compiled)
-        question.require_target(written, compiled)
-        setting = Setting(run, compiled.solver, method_tolerance(written, compiled, asked, tolerance), method)
-        points, levels = times_for(compiled, times), () if quantiles is None and times is not None else quantiles
-
-    with run.saving(written.origin, saved_under(written, compiled, asked, setting.tolerance)):
-        if (problem := posed_before(run, written, compiled, asked)) is None:
-            chain = explore(run, written, compiled)
-            problem = pose(run, written, chain, question)
-            del chain  # The method needs the memory.
-            save_problem(run, problem)
-        result = solve_passage(problem, choose(problem, setting), points, levels, moments)
-
-    settings = {"tolerance": float(tolerance), "method": method}
-    result.report |= compiled.report() | run.report() | Report(settings=(result.report.settings or {}) | settings)
-    result._solve_again = partial(_alone, written, asked.settings() | {"vanishing": asked.vanishing} | settings)
-    return result
+    wanted = times, quantiles, moments
+    return Request(
+        run, written, asked, tolerance, method, *wanted, samples, seed, confidence, sensitivity=names
+    ).answer()
 
 
 def _alone(model: Source, keywords: Record) -> PassageTime:
-    """The same passage on this rank alone. Pickled results name this function."""
-    if isinstance(model, StoredChain):
-        model.require_unchanged()
-    tolerance, method = keywords["tolerance"], keywords["method"]
-    asked = Question(**{key: value for key, value in keywords.items() if key not in ("tolerance", "method")})
-    return on_chain(Run.alone(), model, asked, tolerance, method)
+    """The pickled results of release 1.0.0 name this function."""
+    from hydra_passage.studies.chain_passage import alone
+
+    return alone(model, keywords)

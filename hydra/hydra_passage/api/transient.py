@@ -12,9 +12,7 @@ from numpy.typing import ArrayLike
 from hydra_passage.api.arguments import (
     check_tolerance,
     checked_method,
-    question_for,
     system_model,
-    times_for,
 )
 from hydra_passage.api.loading import File, loaded
 from hydra_passage.core.errors import InputError, Place
@@ -29,7 +27,14 @@ from hydra_passage.problems.question import Question, States
 from hydra_passage.problems.rewards import state_distribution
 from hydra_passage.problems.run import Run, RunOptions
 from hydra_passage.problems.transient import pose_transient, transient_measures
-from hydra_passage.problems.truncation import Default, compile_transient, for_transients, given_tolerance
+from hydra_passage.problems.truncation import (
+    Default,
+    compile_transient,
+    for_transients,
+    given_tolerance,
+    question_for,
+    times_for,
+)
 from hydra_passage.results.report import Report
 from hydra_passage.solvers.solve import solve_transient
 from hydra_passage.solvers.task import check_method

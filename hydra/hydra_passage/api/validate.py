@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Unpack
 
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ from numpy.typing import ArrayLike
 from hydra_passage.analytic import NoClosedForm
 from hydra_passage.api.exact import exact
 from hydra_passage.api.loading import File, loaded
-from hydra_passage.api.passage import on_chain, passage
+from hydra_passage.api.passage import passage
 from hydra_passage.core.errors import InputError, RunError, TooLarge
 from hydra_passage.core.times import checked_times
 from hydra_passage.languages.source import Source
@@ -30,6 +29,7 @@ from hydra_passage.studies import validation
 from hydra_passage.studies.network_passage import NetworkPassage
 from hydra_passage.studies.phases import Unmet
 from hydra_passage.studies.validation import DoesNotApply
+from hydra_passage.studies.ways import Request
 
 _CONFIDENCE = 0.99999
 _TOLERANCE = Default(1e-10)
@@ -51,9 +51,9 @@ class _Ways:
 
     def chain(self, found: list[PassageTime]) -> PassageTime:
         if self.source.has_timers:
-            return self._in_phases(**self.options)
+            return self._in_phases()
         if self._follows_a_customer and not isinstance(self.source, StoredChain):
-            return self._of_a_network(**self.options)
+            return self._of_a_network()
         validation.require_small_chain(self.source, Question(**self.asked), self.options["tolerance"])
         return passage(self.source, **self.asked, **self.options)
 
@@ -61,27 +61,24 @@ class _Ways:
     def _follows_a_customer(self) -> bool:
         return Question(**self.asked).follows_a_customer(self.source)
 
-    def _of_a_network(
-        self, tolerance: float, times: ArrayLike | None, quantiles: Sequence[float], **options: Unpack[RunOptions]
-    ) -> PassageTime:
-        chain = partial(on_chain, times=times, quantiles=quantiles)
+    def _request(self) -> Request:
+        options = dict(self.options)
+        wanted = {key: options.pop(key) for key in ("tolerance", "times", "quantiles")}
+        return Request(Run(**options), self.source, Question(**self.asked), **wanted)
+
+    def _of_a_network(self) -> PassageTime:
         try:
-            return NetworkPassage(
-                Run(**options), self.source, Question(**self.asked), tolerance, chain, quick=True
-            ).answer()
+            return NetworkPassage(self._request(), chain_only=True).answer()
         except (TooLarge, Unmet) as reason:
-            if options.get("max_states"):
+            if self.options.get("max_states"):
                 raise
             raise DoesNotApply(reason.message.split("cannot be met: ")[-1]) from None
 
-    def _in_phases(
-        self, tolerance: float, times: ArrayLike | None, quantiles: Sequence[float], **options: Unpack[RunOptions]
-    ) -> PassageTime:
+    def _in_phases(self) -> PassageTime:
         """The best chain, however great its error, where `passage` might turn to simulation."""
-        from hydra_passage.studies.timed_passage import timed_passage
+        from hydra_passage.studies.timed_passage import in_phases
 
-        chain = partial(on_chain, times=times, quantiles=quantiles)
-        return timed_passage(Run(**options), self.source, Question(**self.asked), tolerance, chain)
+        return in_phases(self._request())
 
     def second_solver(self, found: list[PassageTime]) -> PassageTime:
         if self._follows_a_customer:
@@ -99,15 +96,17 @@ class _Ways:
 
     def simulation(self, found: list[PassageTime]) -> PassageTime:
         """A queue is simulated as a queue, which also checks the way that it became a Model."""
-        from hydra_passage.api.simulate import simulate, simulated_network
+        from hydra_passage.api.simulate import simulate
         from hydra_passage.simulation.queues import SIMULATED, simulate_queue
+        from hydra_passage.studies.simulated_passage import by_events
 
         options = {
             key: value for key, value in self.options.items() if key not in ("tolerance", "quantiles", "checkpoint")
         }
         if self._follows_a_customer:
             times = options.pop("times")
-            return simulated_network(Run(**options), self.source, times, self.samples, self.seed, _CONFIDENCE)
+            request = Request(Run(**options), self.source, Question(**self.asked), times=times, samples=self.samples)
+            return by_events(replace(request, seed=self.seed, confidence=_CONFIDENCE))
         with suppress(DoesNotApply):
             validation.require_own_passage(self.source, Question(**self.asked))
             if isinstance(self.source.system, SIMULATED):

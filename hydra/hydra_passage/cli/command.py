@@ -96,6 +96,9 @@ def load_case(args: Namespace, case: Case) -> Source:
     from hydra_passage.api.loading import with_constants
 
     with _naming(case):
+        if getattr(args, "schedule", None):
+            # The model need not be sound with the values that the schedule replaces.
+            return _source_of(args).with_constants(case.constants)
         return with_constants(_source_of(args), case.constants)
 
 

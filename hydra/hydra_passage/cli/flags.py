@@ -38,6 +38,8 @@ def keywords(args: Namespace) -> dict[str, Any]:
     given = {flag.key: getattr(args, flag.key) for flag in args.command.flags if flag.keyword}
     if getattr(args, "compat", None) and given["weighting"] is None:
         given["weighting"] = "embedded"
+    if given.get("at"):
+        (given["at"],) = given["at"]
     return {key: value for key, value in given.items() if value is not None}
 
 
@@ -72,6 +74,16 @@ ACTIONS = (
 VANISHING = Flag("--vanishing", "skip|count", "whether a vanishing state can meet a condition (default skip)")
 # What says which passage is meant.
 PASSAGE = (*STATES, VANISHING, *ACTIONS)
+CLOCK = (
+    Flag("--clock", "EXPR", "measure the passage in the integral of this, such as cost or downtime"),
+    Flag("--horizon", "T", "the passage also ends at this real time, and needs no target", values.positive),
+)
+SCHEDULE = (
+    Flag("--schedule", "FILE.csv", "constants that change with time: a column time, and one for each", values.path),
+    Flag("--period", "P", "the schedule repeats, and the system is in its periodic steady state", values.positive),
+)
+AT = Flag("--at", "LIST", "when the passage starts; several times make a sweep (default: any time)", values.times)
+SENSITIVITY = Flag("--sensitivity", "NAME", "add derivatives by this constant, or by all; repeats", action="append")
 COMPAT = Flag(
     "--compat",
     "hydra-0.9",

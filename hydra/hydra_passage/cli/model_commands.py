@@ -69,7 +69,11 @@ def _passage(model: hp.Source, args: Namespace) -> Record:
 PASSAGE = model_command(
     flags=[
         *flags.PASSAGE,
+        *flags.CLOCK,
+        *flags.SCHEDULE,
+        flags.AT,
         *flags.DISTRIBUTION,
+        flags.SENSITIVITY,
         flags.TOLERANCE,
         flags.METHOD,
         *flags.SAMPLING,
@@ -103,6 +107,9 @@ EXACT = model_command(
 SIMULATE = model_command(
     flags=[
         *flags.PASSAGE,
+        *flags.CLOCK,
+        *flags.SCHEDULE,
+        flags.AT,
         *flags.DISTRIBUTION,
         *flags.SAMPLING,
         flags.CONFIDENCE,
@@ -204,6 +211,7 @@ TRANSIENT = model_command(
         Flag("--target", "EXPR", "add the probability of these states"),
         Flag("--exclude", "EXPR", "the states in which a path stops, and counts no more"),
         flags.WEIGHTING,
+        *flags.SCHEDULE,
         flags.TOLERANCE,
         flags.TRANSIENT_METHOD,
         flags.LUMP,

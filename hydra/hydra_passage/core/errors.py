@@ -41,6 +41,14 @@ class InputError(HydraError, ValueError):
     exit_code = 2
 
 
+class Unstable(InputError):
+    """The model is well formed, but some queue grows for ever, so it has no long run."""
+
+
+class TooManyStates(InputError):
+    """The search has passed the limit that the caller set."""
+
+
 class RunError(HydraError, RuntimeError):
     """The input is sound but the run failed: no convergence, no memory, no disk."""
 

@@ -11,14 +11,16 @@ from hydra_passage.core.spelling import argument
 from hydra_passage.model.expression import sum_of, var
 from hydra_passage.model.firing import firing_rates
 from hydra_passage.model.model import Measure, Model
+from hydra_passage.model.terms import Term
 
 ESTIMATORS = ("mean", "variance", "stddev", "distribution")
-Texts = str | Sequence[str] | None
+Texts = str | Term | Sequence[str | Term] | None
 _THROUGHPUT = re.compile(r"throughput\s*\((.*)\)", re.DOTALL)
 
 
 def texts_of(given: Texts, what: str) -> list[str]:
     texts = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    texts = [text.text if isinstance(text, Term) else text for text in texts]
     for text in texts:
         if not isinstance(text, str):
             raise InputError(f"{what} must be text, not {type(text).__name__}")

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 
 from hydra_passage.core.errors import InputError, Place, keyword
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import argument, option
+from hydra_passage.languages.schedule import Schedule
 from hydra_passage.languages.source import Source
 from hydra_passage.model import probes
 from hydra_passage.model.expression import FALSE, Expr
 from hydra_passage.model.model import ROLES, Model, Time
 from hydra_passage.model.probes import Actions, Probe, split_probe
+from hydra_passage.model.terms import Term
 from hydra_passage.output.records import Record
 from hydra_passage.problems.state_sets import States, listed
 from hydra_passage.results.report import Report
@@ -42,8 +46,21 @@ class Question:
     lump: bool = False
     # Whether a vanishing state can meet the target or the exclusion: "skip", which is the default, or "count".
     vanishing: str | None = None
+    # The passage is measured in the integral of this expression, and it also ends at the real time `horizon`.
+    clock: str | Term | None = None
+    horizon: float | None = None
+    schedule: Schedule | None = None
 
     def __post_init__(self) -> None:
+        for name in (*ROLES, "clock"):
+            if isinstance(term := getattr(self, name), Term):
+                object.__setattr__(self, name, term.text)
+        if isinstance(self.schedule, dict):
+            object.__setattr__(self, "schedule", Schedule(**self.schedule))
+        if not isinstance(self.clock, str | None):
+            raise InputError(f"the clock must be an expression, not {type(self.clock).__name__}", argument("clock"))
+        if self.horizon is not None and not (isinstance(self.horizon, Real) and 0 < self.horizon < math.inf):
+            raise InputError(f"the horizon must be a finite time above 0, not {self.horizon!r}", argument("horizon"))
         choices = ("weighting", WEIGHTINGS, "weighting"), ("vanishing", VANISHING, "treatment of vanishing states")
         for name, known, what in choices:
             if getattr(self, name):
@@ -74,6 +91,16 @@ class Question:
     def names_a_passage(self) -> bool:
         """Whether the caller gave any of the states or actions."""
         return any(getattr(self, role) is not None for role in (*ROLES, "start", "stop"))
+
+    @property
+    def is_clocked(self) -> bool:
+        """Whether the passage has a clock of its own, or a horizon."""
+        return self.clock is not None or self.horizon is not None
+
+    @property
+    def is_retimed(self) -> bool:
+        """Whether it is clocked or has a schedule, so that no formula and no stored passage is of it."""
+        return self.is_clocked or self.schedule is not None
 
     @property
     def counts_vanishing(self) -> bool:
@@ -119,7 +146,15 @@ class Question:
         sets = {role: shown(getattr(self, role), role) for role in ROLES}
         actions = {role: getattr(self, role) for role in ("start", "stop") if getattr(self, role) is not None}
         actions = {role: names if isinstance(names, str) else sorted(names) for role, names in actions.items()}
-        unusual = ({"lump": True} if self.lump else {}) | ({"vanishing": "count"} if self.counts_vanishing else {})
+        unusual: Record = ({"lump": True} if self.lump else {}) | (
+            {"vanishing": "count"} if self.counts_vanishing else {}
+        )
+        timing = {
+            "clock": self.clock,
+            "horizon": self.horizon and float(self.horizon),
+            "schedule": self.schedule and self.schedule.setting(),
+        }
+        unusual |= {key: value for key, value in timing.items() if value is not None}
         return {**sets, "weighting": self.weighting, "prune": self.prune, **actions, **unusual}
 
     def adds_nothing_to(self, passage: Report) -> bool:
@@ -173,7 +208,7 @@ class Question:
         return self.actions is not None or conditions[-1] is not None
 
     def require_target(self, source: Source, model: Model) -> None:
-        if not self.has_target(source, model):
+        if not self.has_target(source, model) and self.horizon is None:
             actions = f"{option('start')} and {option('stop')}"
             cause = f"the model names no target states; give them with {option('target')}, or actions with {actions}"
             raise InputError(cause, Place(model.origin.name))

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from hydra_partition import Pattern
 
 PARTITIONERS = ("metis", "hypergraph", "linear", "random")
+_OPTIONAL = ("start", "stop", "vanishing", "clock", "horizon", "schedule")
 
 
 class RunOptions(TypedDict, total=False):
@@ -126,7 +127,7 @@ class Run:
         if names := getattr(origin, "state_names", None):
             model["state names"] = hashlib.sha256(repr(names).encode()).hexdigest()[:16]
         # None matches a setting that was never saved, and refuses work that was saved with one of these.
-        identity = {"model file": origin.name, **model, **dict.fromkeys(("start", "stop", "vanishing")), **settings}
+        identity = {"model file": origin.name, **model, **dict.fromkeys(_OPTIONAL), **settings}
         self.checkpoint = Checkpoint(self.team, Path(self._folder, self._subfolder), self._every, identity)
         self._digest = origin.digest
         try:

@@ -13,6 +13,7 @@ from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import argument
 from hydra_passage.model.expression import Expr, any_of
 from hydra_passage.model.model import Model
+from hydra_passage.model.terms import Term
 from hydra_passage.statespace import Chain
 
 
@@ -29,6 +30,7 @@ class Series(Protocol):
 # A condition in the model's syntax; the numbers or names of states; a mask; or the probabilities of source states.
 States = (
     str
+    | Term
     | int
     | Sequence[int]
     | Sequence[str]

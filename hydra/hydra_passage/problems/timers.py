@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hydra_passage.core.errors import HydraError, InputError, Place, TooLarge
+from hydra_passage.core.errors import InputError, Place, TooLarge, TooManyStates
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import argument, option
 from hydra_passage.distributions.families import Deterministic
@@ -101,8 +101,8 @@ class Timers:
         try:
             with self._run.timed("generate"):
                 return generate(timers.skeleton(self.model), self._run.team, self._most_states)
-        except HydraError as error:
-            if self.laws and any(words in error.message for words in ("there are more than", "states, before the")):
+        except TooManyStates as error:
+            if self.laws:
                 raise self._run.team.failing(TooLarge(error.message, error.place)) from None
             raise
 

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from hydra_passage.core.accuracy import Bound
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import option
+from hydra_passage.core.times import checked_times
 from hydra_passage.languages.source import Source
 from hydra_passage.model.cut import Cut
 from hydra_passage.model.model import Model
@@ -44,6 +48,21 @@ def method_tolerance(source: Source, model: Model, question: Question, tolerance
     """
     halved = model.cut and not isinstance(source, StoredChain) and not (source.system and question.names_a_passage)
     return tolerance / 2 if halved else float(tolerance)
+
+
+def question_for(source: Source, question: Question) -> Question:
+    """The question as it is put to the source's chain, in which a step of a timer's phase must change nothing."""
+    if not source.has_timers:
+        return question
+    from hydra_passage.problems.timers import in_phases  # It needs scipy.
+
+    return in_phases(question)
+
+
+def times_for(model: Model, times: ArrayLike | None) -> np.ndarray | None:
+    """The times that the caller gives, or else the model's file."""
+    wanted = model.passage.times if times is None else times
+    return None if wanted is None else checked_times(wanted)
 
 
 def first_model(source: Source, question: Question, tolerance: float) -> Model:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from hydra_passage.core.errors import InputError, RunError
+from hydra_passage.core.errors import InputError, RunError, Unstable
 from hydra_passage.core.spelling import command
 from hydra_passage.equations.elimination import plan_elimination
 from hydra_passage.productform.components import MOST_STATES, Component, Edges, Explorer
@@ -191,7 +191,7 @@ def _levels_needed(component: Component, p: np.ndarray) -> int:
     if (rising and too_far) or wanted * component.size > MOST_STATES * space.cut:
         name = automaton.variables[space.level].name
         cause = f"'{automaton.name}' is unstable, or nearly: its level '{name}' has not settled by {space.cut:,}"
-        raise InputError(f"{cause}; lower the arrivals or serve faster", automaton.place)
+        raise Unstable(f"{cause}; lower the arrivals or serve faster", automaton.place)
     return wanted
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hydra_passage.core.errors import InputError, Place
+from hydra_passage.core.errors import Place, Unstable
 from hydra_passage.distributions.distribution import Distribution
 from hydra_passage.model.model import Origin
 
@@ -145,7 +145,7 @@ def traffic(network: Network) -> np.ndarray:
 def require_stable(load: float, what: str, place: Place | None) -> None:
     """Refuses a queue whose load is 1 or more, to within the rounding of its computation."""
     if not load < 1 - 1e-14:
-        raise InputError(
+        raise Unstable(
             f"{what} is unstable: its load is {load:.6g}, and must be below 1; lower the arrivals or serve faster",
             place,
         )

@@ -30,6 +30,10 @@ _GRID, _COUNTLESS = 256, 1e300
 _DOUBT, _SHORT_SEARCH = 300, 100_000
 
 
+class Foreseen(TooLarge):
+    """The chain is predicted to be too large, and no search for it was made."""
+
+
 def _log_choose(n: float | np.ndarray, k: float | np.ndarray) -> np.ndarray:
     return scipy.special.gammaln(n + 1) - scipy.special.gammaln(k + 1) - scipy.special.gammaln(n - k + 1)
 
@@ -205,7 +209,7 @@ class Forecast:
             raise TooLarge(f"node '{self.network.nodes[index].name}' seems to be overloaded")
         states = self.states if limit == self.limit else self._states(limit)
         if states > most * (1 if self.network.is_jackson else _DOUBT):
-            raise TooLarge(f"the chain would have {about(states)} states")
+            raise Foreseen(f"the chain would have {about(states)} states")
         # The tasks of a fork that is joined are listed one by one, which makes each state long.
         is_listed = bool(Relevance(self.network).joined_nodes & self.kept)
         return most if states * (1 + is_listed * (limit or 0) / 8) <= most else min(most, _SHORT_SEARCH)

@@ -77,6 +77,8 @@ class PassageTime(ABC):
     error_kind: ErrorKind = "proven"
     times: np.ndarray | None = None
     report: Report = Report()
+    # The derivatives by each constant that `sensitivity` named, as under that JSON key.
+    sensitivities: Record | None = None
     # Makes the same law again, for one that holds functions and so cannot be pickled as it is.
     _again: Callable[[], PassageTime] | None = None
     # A result of `conditional` and the result that it came from name one another.
@@ -84,6 +86,8 @@ class PassageTime(ABC):
     _conditional: PassageTime | None = None
     # Serves for `_given_end`, in a law that knows less of its model than the method that made it.
     _ending: Callable[[bool], PassageTime] | None = None
+    # The `sensitivities` of the passages that end.
+    _ending_sensitivities: Record | None = None
 
     def __init__(self, method: str) -> None:
         self.method = method
@@ -97,7 +101,8 @@ class PassageTime(ABC):
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         if self._again is None:
             return super().__reduce_ex__(protocol)
-        return self._again, (), {name: getattr(self, name) for name in ("times", "report", "error_bound", "_quantiles")}
+        kept = "times", "report", "error_bound", "_quantiles", "sensitivities", "_ending_sensitivities"
+        return self._again, (), {name: getattr(self, name) for name in kept}
 
     @property
     def _mass(self) -> float:
@@ -162,7 +167,7 @@ class PassageTime(ABC):
             raise refusal
         law = self._conditional = self._conditional or self._given_end(brief=False)
         law._whole, law.reach_probability = self, self.reach_probability
-        law.times, law.report = self.times, self.report
+        law.times, law.report, law.sensitivities = self.times, self.report, self._ending_sensitivities
         if self._again is not None:
             law._again = partial(PassageTime.conditional, self)
         return cast(Self, law)
@@ -381,6 +386,7 @@ def record_of(result: PassageTime, quantiles: Sequence[float] = QUANTILES, momen
         quantiles={repr(float(level)): result.ppf(level) for level in quantiles},
         moments=[result.moment(order) for order in range(1, moments + 1)],
         automatic_times=result.times is None or None,
+        sensitivities=result.sensitivities,
     )
     return record | result._intervals(t, quantiles, moments) | _summary_of_ending(result, quantiles, moments > 0)
 

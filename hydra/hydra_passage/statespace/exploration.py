@@ -10,7 +10,7 @@ import numpy as np
 from numba import int64, uint64
 
 from hydra_passage.core import progress
-from hydra_passage.core.errors import InputError, RunError
+from hydra_passage.core.errors import TooLarge, TooManyStates
 from hydra_passage.core.jit import bare_kernel, inline_kernel
 from hydra_passage.core.parallel import Team
 from hydra_passage.core.resources import memory_limit
@@ -265,9 +265,9 @@ class _Search:
         name = self.model.origin.name
         if crowded:
             cause = f"stopped at {found:,} states, before the {self.memory / 2**30:.1f} GB that a rank may use run out"
-            raise self.team.failing(RunError(f"{name}: {cause}{advice}, or run it on more nodes"))
+            raise self.team.failing(TooLarge(f"{name}: {cause}{advice}, or run it on more nodes"))
         cause = f"there are more than {self.most_states:,} states"
-        raise self.team.failing(InputError(f"{name}: {cause}{advice}, or raise {option('max_states')}"))
+        raise self.team.failing(TooManyStates(f"{name}: {cause}{advice}, or raise {option('max_states')}"))
 
 
 def explore(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import pickle
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -17,10 +16,13 @@ from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run
 from hydra_passage.problems.truncation import cut_tolerance, given_tolerance
 from hydra_passage.queueing.general import GeneralNetwork
-from hydra_passage.queueing.size import BYTES_A_STATE, Forecast, about, encoded_states
+from hydra_passage.queueing.size import BYTES_A_STATE, Forecast, Foreseen, about, encoded_states
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
 from hydra_passage.store.stored_chain import StoredChain
+from hydra_passage.studies import plain_passage
+from hydra_passage.studies.plain_passage import by_formula
+from hydra_passage.studies.ways import Request
 
 # The states that a chain may have where the caller asks for no accuracy: with exact phases, and with fitted ones.
 UNASKED_STATES, UNASKED_STATES_WITH_FITS = 2_000_000, 300_000
@@ -31,7 +33,13 @@ _STATES_BEFORE_A_FORMULA = 300_000
 _BYTES_AN_ENCODED_STATE, _UNASKED_ENCODED_STATES = 100, 20_000_000
 
 
-def unstored(source: Source, tolerance: float) -> Source | None:
+def answer(request: Request) -> PassageTime:
+    if (network := _unstored(request.source, request.tolerance)) is None:
+        return plain_passage.answer(request)
+    return NetworkPassage(replace(request, source=network)).answer()
+
+
+def _unstored(source: Source, tolerance: float) -> Source | None:
     """The network to solve, or None if it is a stored chain that serves."""
     if not isinstance(source, StoredChain):
         return source
@@ -74,17 +82,27 @@ def needs_tagging(source: Source, question: Question) -> bool:
 
 @dataclass(frozen=True)
 class NetworkPassage:
-    """`simulate` is None where the caller has named a method, or needs a chain. Every method is collective."""
+    """With `chain_only` nothing else may answer, and a chain that takes long is of no use. It is collective."""
 
-    run: Run
-    source: Source
-    asked: Question
-    tolerance: float
-    on_chain: Callable[..., PassageTime]
-    simulate: Callable[[], PassageTime] | None = None
-    formula: Callable[[], PassageTime] | None = None
-    # Whether a chain that takes long is of no use, even with no simulation to turn to.
-    quick: bool = False
+    request: Request
+    chain_only: bool = False
+
+    @property
+    def run(self) -> Run:
+        return self.request.run
+
+    @property
+    def source(self) -> Source:
+        return self.request.source
+
+    @property
+    def tolerance(self) -> float:
+        return self.request.tolerance
+
+    @property
+    def _is_free(self) -> bool:
+        """Whether the formula or simulation may answer in place of the chain."""
+        return self.request.method == "auto" and not self.chain_only
 
     @property
     def _network(self) -> GeneralNetwork:
@@ -97,11 +115,11 @@ class NetworkPassage:
 
     @property
     def _may_simulate(self) -> bool:
-        return self.simulate is not None and self._wanted is None and self.run.max_states is None
+        return self._is_free and self._wanted is None and self.run.max_states is None
 
     @property
     def _is_quick(self) -> bool:
-        return self.quick or self._may_simulate
+        return self.chain_only or self._may_simulate
 
     def answer(self) -> PassageTime:
         network, most = self._network, most_states(self.run, self._network, asked=not self._is_quick)
@@ -115,10 +133,10 @@ class NetworkPassage:
         if (is_large or network.fitted) and (result := self._by_formula()):
             return result
         if by_model and (predicted <= most or self.run.max_states):
-            return self.on_chain(self.run, self.source, self.asked, self.tolerance)
+            return self.request.on_chain()
         try:
             if by_model:
-                raise TooLarge(f"the chain would have {about(predicted)} states")
+                raise Foreseen(f"the chain would have {about(predicted)} states")
             with self.run.team.together():
                 forecast.states_to_try(most, forecast.limit)
             if UNASKED_STATES < predicted <= most:
@@ -145,16 +163,18 @@ class NetworkPassage:
         return (self._wanted or 1e-3) / 100 if self._network.fitted else self.tolerance
 
     def _by_formula(self) -> PassageTime | None:
+        asked = self.request.question
         if (
-            self.formula is None
+            not self._is_free
+            or asked.is_retimed
             or self._network.plain is None
-            or self.asked.lump
-            or not self.asked.prune
+            or asked.lump
+            or not asked.prune
             or self.run.max_states
         ):
             return None
         with suppress(InputError):
-            result = self.formula()
+            result = by_formula(self.request)
             if result.error_bound <= (self._wanted or 1.0):
                 log.info("the times at the nodes have a closed form, so no chain is needed")
                 result.report |= self.run.report()
@@ -169,8 +189,9 @@ class NetworkPassage:
             # A file of samples may have changed since a checkpoint was saved.
             run = run.apart(f"phases-{level}-{hashlib.sha256(pickle.dumps(network.fitted)).hexdigest()[:12]}")
         tagged = tagged_source(run, self.source, level, tolerance, most)
-        choose = {"choose": for_phases} if network.fitted else {}
-        result = self.on_chain(run, tagged, replace(self.asked, weighting=None), tolerance, **choose)
+        question, choose = replace(self.request.question, weighting=None), for_phases if network.fitted else None
+        own = replace(self.request, run=run, source=tagged, question=question, tolerance=tolerance)
+        result = replace(own, choose=choose or own.choose).on_chain()
         settings = (result.report.settings or {}) | {"tolerance": float(self.tolerance)}
         result.report |= Report(weighting="stationary", settings=settings)
         self.run.seconds = run.seconds
@@ -182,18 +203,19 @@ class NetworkPassage:
         def solve(level: int) -> PassageTime:
             return self._solved(level, self._chain_tolerance, most)
 
-        result = refined(solve, self._network.fitted, self._wanted, self.simulate if self._may_simulate else None)
+        simulate = self.request.simulated if self._may_simulate else None
+        result = refined(solve, self._network.fitted, self._wanted, simulate)
         result.report |= self.run.report()
         return result
 
     def _without_a_chain(
         self, reason: TooLarge, forecast: Forecast, predicted: float, most: int, by_model: bool
     ) -> PassageTime:
-        if self._may_simulate and self.simulate:
-            is_foreseen = predicted > most and "overloaded" not in reason.message
+        if self._may_simulate:
+            is_foreseen = predicted > most and not forecast.overloaded & forecast.kept
             cause = f"the chain would have {about(predicted)} states" if is_foreseen else reason.message
             log.warning("%s, so the passage is simulated", cause)
-            result = self.simulate()
+            result = self.request.simulated()
             result.report |= Report(predicted_states=float(f"{predicted:.2g}") if predicted > most else None)
             return result
         looser = [10.0**-digits for digits in (8, 6, 4, 3, 2) if 10.0**-digits > self.tolerance and forecast.limit]
@@ -202,7 +224,7 @@ class NetworkPassage:
         ways = [f"use {option('tolerance', tolerance)}" for tolerance in fitting[:1] if not self._network.fitted]
         ways += [f"use {option('method', 'simulation')} with no tolerance, which gives intervals"]
         gigabytes = predicted * (_BYTES_AN_ENCODED_STATE if by_model else BYTES_A_STATE) / 1e9
-        memory = f", which need {about(gigabytes)} GB" if 1 < gigabytes < 1e21 and "would" in reason.message else ""
+        memory = f", which need {about(gigabytes)} GB" if 1 < gigabytes < 1e21 and isinstance(reason, Foreseen) else ""
         limit = f"the limit is {option('max_states', most)}" if self.run.max_states else f"about {most:.0e} fit here"
         cause = f"the tolerance {self.tolerance:g} cannot be met: {reason.message}{memory}, and {limit}"
         raise self.run.team.failing(TooLarge(f"{self.source.origin.name}: {cause}; {', or '.join(ways)}"))

@@ -4,16 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
 
 from hydra_passage.core.progress import log
 from hydra_passage.languages.dnamaca.phased import PhasedSource
 from hydra_passage.languages.source import Source
 from hydra_passage.model.timers import stages_of
-from hydra_passage.problems.posing import PassageProblem
-from hydra_passage.problems.problem import Setting
-from hydra_passage.problems.question import Question
-from hydra_passage.problems.run import Run
 from hydra_passage.problems.timers import Timers, apart, as_written
 from hydra_passage.problems.truncation import given_tolerance
 from hydra_passage.results.passage_time import PassageTime
@@ -21,58 +16,38 @@ from hydra_passage.results.report import Report
 from hydra_passage.store.stored_chain import StoredChain
 from hydra_passage.studies.fitted_passage import Fitted, chain_tolerance, for_phases, horizon_of, refined
 from hydra_passage.studies.phases import each_warning_once
+from hydra_passage.studies.ways import Request
 
 
-class OnChain(Protocol):
-    """Solves a question on the chain of a source."""
-
-    def __call__(
-        self,
-        run: Run,
-        written: Source,
-        asked: Question,
-        tolerance: float,
-        *,
-        choose: Callable[[PassageProblem, Setting], Setting] = ...,
-    ) -> PassageTime: ...
-
-
-def _solved(on_chain: OnChain, run: Run, source: Source, question: Question, tolerance: float) -> PassageTime:
+def _solved(request: Request) -> PassageTime:
     """The passage in one chain of phases. If those are exact, it has the whole tolerance."""
-    if not as_written(source).fitted:
-        return on_chain(run, source, question, tolerance)
-    share = chain_tolerance(given_tolerance(tolerance))
-    return on_chain(run, source, question, share, choose=for_phases)
+    if not as_written(request.source).fitted:
+        return request.on_chain()
+    return replace(request, tolerance=chain_tolerance(given_tolerance(request.tolerance)), choose=for_phases).on_chain()
 
 
-def timed_passage(
-    run: Run,
-    source: Source,
-    asked: Question,
-    tolerance: float,
-    on_chain: OnChain,
-    simulate: Callable[[], PassageTime] | None = None,
-) -> PassageTime:
+def answer(request: Request) -> PassageTime:
+    return in_phases(request, request.simulated if request.method == "auto" else None)
+
+
+def in_phases(request: Request, simulate: Callable[[], PassageTime] | None = None) -> PassageTime:
     """The passage, with the error of its phases. That of a stored chain is known only for the passage in its file."""
-    wanted = given_tolerance(tolerance)
+    source, asked, wanted = request.source, request.question, given_tolerance(request.tolerance)
     if isinstance(source, StoredChain) and source.phases is not None and source.passage is not None:
         fit_error = source.phases.fit_error
         if asked.adds_nothing_to(source.passage) and (fit_error or 0.0) <= (wanted or 1.0):
-            laws = source.written.fitted
-            law = _solved(on_chain, run, source, asked, tolerance)
+            laws, law = source.written.fitted, _solved(request)
             if fit_error is not None:
                 law = Fitted(law, fit_error, laws)
                 law.report |= Report(phases=max(len(stages_of(fit, source.phases.level)[0]) for fit in laws))
             return law
         log.info("the stored phases serve only the stored passage and its accuracy, so the model is solved again")
-    return _in_levels(run, source, asked.over(source), tolerance, on_chain, simulate)[0]
+    return _in_levels(replace(request, question=asked.over(source)), simulate)[0]
 
 
-def phases_to_store(
-    run: Run, source: Source, question: Question, tolerance: float, on_chain: OnChain
-) -> tuple[Source, Report]:
+def phases_to_store(request: Request) -> tuple[Source, Report]:
     """The source in the phases that the passage needs, with their error, and the report on them."""
-    law, phased = _in_levels(run, source, question, tolerance, on_chain)
+    law, phased = _in_levels(request)
     assert phased is not None
     fit_error = law.report.fit_error
     report = Report(
@@ -82,23 +57,19 @@ def phases_to_store(
 
 
 def _in_levels(
-    run: Run,
-    source: Source,
-    question: Question,
-    tolerance: float,
-    on_chain: OnChain,
-    simulate: Callable[[], PassageTime] | None = None,
+    request: Request, simulate: Callable[[], PassageTime] | None = None
 ) -> tuple[PassageTime, PhasedSource | None]:
     """The passage, and the source in the phases that gave it, unless it was simulated."""
+    run, question, tolerance = request.run, request.question, request.tolerance
     wanted = given_tolerance(tolerance)
-    timers, solved = Timers(run, source, question, wanted), {}
+    timers, solved = Timers(run, request.source, question, wanted), {}
     with run.team.together():
         question.require_target(timers.written, timers.model)
 
     def solve(level: int) -> PassageTime:
         phased = timers.at(level)
         with apart(run, level) as own:
-            law = _solved(on_chain, own, phased, question, tolerance)
+            law = _solved(replace(request, run=own, source=phased))
         solved[id(law)] = phased
         return law
 

@@ -6,7 +6,7 @@ import graphlib
 from dataclasses import replace
 from pathlib import Path
 
-from hydra_passage.core.errors import InputError
+from hydra_passage.core.errors import InputError, Unstable
 from hydra_passage.core.progress import log
 from hydra_passage.languages.toml.nodes import MOST_CUSTOMERS, NodeReader, index_of, refuse, timer
 from hydra_passage.languages.toml.spans import with_passage
@@ -109,7 +109,7 @@ def _check_ways_out(network: GeneralNetwork, kind: int) -> None:
     for index in sorted(network.routed[kind]):
         node, onward = nodes[index], network.reachable(kind, [index])
         if home is None and not any(nodes[other].visits[kind].leaving for other in onward):
-            raise InputError(f"customers at node '{node.name}' can never leave, so the network is unstable", node.place)
+            raise Unstable(f"customers at node '{node.name}' can never leave, so the network is unstable", node.place)
         if home is not None and home not in onward:
             cause = f"customers at node '{node.name}' never return to '{nodes[home].name}'; route them"
             raise InputError(cause, node.place)

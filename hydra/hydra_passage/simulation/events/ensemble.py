@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from hydra_passage.core import progress
-from hydra_passage.core.errors import InputError, RunError
+from hydra_passage.core.errors import RunError, Unstable
 from hydra_passage.core.parallel import Team
 from hydra_passage.queueing.general import GeneralNetwork
 from hydra_passage.simulation.events.replication import Replication, Tables
@@ -120,9 +120,9 @@ class Ensemble:
                     self._unstable(index, f"its queue grows by about {growth:.2g} in a unit of time")
                 )
 
-    def _unstable(self, index: int, sign: str) -> InputError:
+    def _unstable(self, index: int, sign: str) -> Unstable:
         node = self.network.nodes[index]
-        return InputError(f"node '{node.name}' is unstable: {sign}; lower the arrivals or serve faster", node.place)
+        return Unstable(f"node '{node.name}' is unstable: {sign}; lower the arrivals or serve faster", node.place)
 
 
 def _summary(run: Replication) -> np.ndarray:

@@ -1,0 +1,73 @@
+"""A passage by simulation: a network's own by its events, and any other by walks through the model."""
+
+from __future__ import annotations
+
+import math
+
+from hydra_passage.core.errors import RunError
+from hydra_passage.core.spelling import option
+from hydra_passage.core.times import checked_times
+from hydra_passage.problems.question import Question
+from hydra_passage.problems.truncation import compile_passage, given_tolerance, times_for
+from hydra_passage.results.report import Report
+from hydra_passage.simulation.estimate import Simulated
+from hydra_passage.solvers.sampling import Sampler
+from hydra_passage.studies.ways import SAMPLES, Request
+
+_MOST_SAMPLES_UNASKED = 10**8
+_TRUNCATION = 1e-10
+
+
+def answer(request: Request) -> Simulated:
+    return by_events(request) if request.follows_a_customer else by_walking(request)
+
+
+def by_events(request: Request) -> Simulated:
+    """A network's own passage, by the event simulator."""
+    from hydra_passage.studies.network_sampling import Simulator, sampled  # It has kernels of its own.
+
+    run, written = request.run, request.source
+    assert written.network is not None
+    with run.team.together():
+        _samples_for(request)
+        points = None if request.times is None else checked_times(request.times)
+    simulator = Simulator(written.network, run.team, run.threads, request.seed, request.confidence, request.max_steps)
+    result = sampled(run, simulator, request.samples, given_tolerance(request.tolerance), request.quantiles)
+    own = Report(weighting="stationary", settings=Question().settings())
+    result.times, result.report = points, result.report | own | written.origin.report() | run.report()
+    return result
+
+
+def by_walking(request: Request) -> Simulated:
+    """Independent samples of any passage."""
+    run, written, seed, confidence = request.run, request.source, request.seed, request.confidence
+    with run.team.together():
+        samples, question = _samples_for(request), request.question.over(written)
+    compiled = compile_passage(run, written, question, _TRUNCATION, walking=True)
+    with run.team.together():
+        question.require_target(written, compiled)
+        points = times_for(compiled, request.times)
+        sampler = None if written.has_timers else Sampler(run, written, question.observed(written, compiled), question)
+    if sampler is None:
+        from hydra_passage.studies.timed_simulation import timed_simulation
+
+        result = timed_simulation(run, written, question, samples, seed, confidence, request.max_steps)
+    else:
+        with run.saving(written.origin, {"command": "simulate", **question.settings()}):
+            result = Simulated(sampler.draw(samples, seed, request.max_steps), confidence)
+        result.report = sampler.report
+    result.times, report = points, result.report | Report(samples=samples, seed=seed, confidence=confidence)
+    result.report = report | compiled.report() | run.report()
+    return result
+
+
+def _samples_for(request: Request) -> int:
+    """The number of samples. A tolerance bounds the error of the whole CDF, which takes a known number of them."""
+    tolerance, samples = given_tolerance(request.tolerance), request.samples
+    if tolerance is None:
+        return SAMPLES if samples is None else samples
+    needed = math.log(2 / (1 - request.confidence)) / 2 / max(tolerance, 1e-100) ** 2
+    if needed > (samples or _MOST_SAMPLES_UNASKED):
+        cause = f"simulation needs {needed:.2g} samples to meet the tolerance {tolerance:g}"
+        raise RunError(f"{cause}; loosen {option('tolerance')}, or leave it out and set {option('samples')}")
+    return samples or max(math.ceil(needed), SAMPLES)
