@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from hydra_passage.core.errors import RunError
+from hydra_passage.core.errors import InputError, RunError
 from hydra_passage.core.spelling import option
 from hydra_passage.core.times import checked_times
 from hydra_passage.problems.question import Question
@@ -22,6 +22,12 @@ def answer(request: Request) -> Simulated:
     return by_events(request) if request.follows_a_customer else by_walking(request)
 
 
+def _refuse(question: Question, *names: str) -> None:
+    for name in names:
+        if getattr(question, name) is not None:
+            raise InputError(f"this passage cannot be simulated with {option(name)}")
+
+
 def by_events(request: Request) -> Simulated:
     """A network's own passage, by the event simulator."""
     from hydra_passage.studies.network_sampling import Simulator, sampled  # It has kernels of its own.
@@ -29,6 +35,7 @@ def by_events(request: Request) -> Simulated:
     run, written = request.run, request.source
     assert written.network is not None
     with run.team.together():
+        _refuse(request.question, "clock", "horizon", "schedule")
         _samples_for(request)
         points = None if request.times is None else checked_times(request.times)
     simulator = Simulator(written.network, run.team, run.threads, request.seed, request.confidence, request.max_steps)
@@ -42,6 +49,7 @@ def by_walking(request: Request) -> Simulated:
     """Independent samples of any passage."""
     run, written, seed, confidence = request.run, request.source, request.seed, request.confidence
     with run.team.together():
+        _refuse(request.question, "clock", "horizon", "schedule")
         samples, question = _samples_for(request), request.question.over(written)
     compiled = compile_passage(run, written, question, _TRUNCATION, walking=True)
     with run.team.together():
