@@ -44,6 +44,8 @@ class Report:
     weights_solver: str | None = None
     vanishing_matters: bool | None = None
     instant_probability: float | None = None
+    # The values that have a probability of their own, rising: each is {"at": ..., "probability": ...}.
+    atoms: Sequence[Mapping[str, float]] | None = None
     served_probability: float | None = None
     losses: Mapping[str, float] | None = None
     rows: int | None = None
