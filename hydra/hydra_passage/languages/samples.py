@@ -53,7 +53,7 @@ def read_samples(path: Path, column: str | None = None) -> np.ndarray:
 
     Without it, there must be one column of numbers, apart from those that count the rows or tell the time of day.
     """
-    sheet = _sheet(str(path), read_text(path, MOST_BYTES))
+    sheet = sheet_of(str(path), read_text(path, MOST_BYTES))
     top = np.column_stack([sheet.column(k, slice(_JUDGED)) for k in range(max(map(len, sheet.rows[:_JUDGED])))])
     kinds = _kinds(top)
     if column is None and len(top) == 1 and (kinds == NUMBER).sum() > 2:
@@ -69,7 +69,7 @@ def read_samples(path: Path, column: str | None = None) -> np.ndarray:
     return _times(sheet, first, end, index, names)
 
 
-def _sheet(file: str, text: str) -> _Sheet:
+def sheet_of(file: str, text: str) -> _Sheet:
     told = re.match(r'(?i)\s*"?sep=(.)"?[;,\t]*$', text[:200], re.MULTILINE)
     whole = "\n" * told[0].count("\n") + text[told.end() :] if told else text
     text = _COMMENT.sub("", whole)

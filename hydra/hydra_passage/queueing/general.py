@@ -94,7 +94,11 @@ class Span:
 
 @dataclass(frozen=True)
 class GeneralNetwork:
-    """`spans` has the passage of each class that is tagged. With `queueing`, it ends when service first starts."""
+    """`spans` has the passage of each class that is tagged. With `queueing`, it ends when service first starts.
+
+    If this is one row of a schedule, `whole` has the arrivals and routes of all the rows. It then tells where customers
+    can be and how they can be lost, since they may have come under another row.
+    """
 
     origin: Origin
     nodes: tuple[GeneralNode, ...]
@@ -103,14 +107,15 @@ class GeneralNetwork:
     queueing: bool = False
     path: tuple[int, ...] | None = None
     place: Place | None = None
+    whole: GeneralNetwork | None = None
 
     def entries(self, kind: int) -> list[int]:
         """The nodes at which a class comes in, or the one where a closed class starts."""
-        home = self.classes[kind].home
-        return [k for k, node in enumerate(self.nodes) if node.visits[kind].arrivals] if home is None else [home]
+        home, nodes = self.classes[kind].home, (self.whole or self).nodes
+        return [k for k, node in enumerate(nodes) if node.visits[kind].arrivals] if home is None else [home]
 
     def onward(self, kind: int, node: int) -> list[int]:
-        return [onward for onward, _ in self.nodes[node].visits[kind].routing]
+        return [onward for onward, _ in (self.whole or self).nodes[node].visits[kind].routing]
 
     def reachable(self, kind: int, starts: Iterable[int], avoiding: Collection[int | None] = ()) -> set[int]:
         """`starts`, and the nodes that a class's routing leads to from them without entering those in `avoiding`."""
@@ -164,12 +169,16 @@ class GeneralNetwork:
         def loses(node: GeneralNode) -> bool:
             return node.visits[kind].patience is not None or (node.capacity is not None and not (node.blocks and holds))
 
+        if self.whole:
+            return self.whole.can_lose(kind, index)
         # Only one who has a server to hold can be blocked.
         holds = self.nodes[index].visits[kind].arrivals is None and not self.classes[kind].retries
         return any(loses(self.nodes[inner]) for inner in self.serving([index]))
 
     def causes(self) -> tuple[str, ...]:
         """The causes of loss to report: none if every passage ends, and "left" only if that can happen."""
+        if self.whole:
+            return self.whole.causes()
         loses = leaves = False
         for kind, span in enumerate(self.spans):
             if span is not None:

@@ -19,12 +19,24 @@ _MOST_RETRIES, _MOST_PRIORITY, _MOST_DEPTH, _MOST_TASKS = 1000, 10**9, 8, 100_00
 
 
 def read_network(top: Table, origin: Origin) -> GeneralNetwork:
+    network = checked(as_written(top, origin), top)
+    require_stable_nodes(network)
+    return network
+
+
+def as_written(top: Table, origin: Origin) -> GeneralNetwork:
+    """The nodes and the classes, each sound in itself."""
     top.allow("kind", "customers", "timeout", "classes", "nodes", "passage")
     tables, folder = top.table("nodes"), Path(origin.name).parent
     if not tables:
         raise top.error("nodes", "is empty; a network needs at least one node")
     reader = NodeReader(list(tables), _classes(top, list(tables), folder), folder)
-    network = GeneralNetwork(origin, tuple(reader.node(tables, name) for name in tables), tuple(reader.classes))
+    return GeneralNetwork(origin, tuple(reader.node(tables, name) for name in tables), tuple(reader.classes))
+
+
+def checked(network: GeneralNetwork, top: Table) -> GeneralNetwork:
+    """The network with its passage, once its parts are seen to fit together. It may yet be overloaded."""
+    tables = top.table("nodes")
     _check_groups(network, tables)
     for kind in range(len(network.classes)):
         _check_visits(network, kind, top)
@@ -34,7 +46,6 @@ def read_network(top: Table, origin: Origin) -> GeneralNetwork:
     _check_limits(network, tables)
     _warn_of_the_unused(network, tables)
     require_no_deadlock(network)
-    require_stable_nodes(network)
     return network
 
 
