@@ -10,6 +10,7 @@ from hydra_passage.output.terminal import cell, paragraphs, table
 Row = tuple[object, ...]
 
 _ENDING = " of those that end"
+_MOST_ATOMS = 8
 
 
 def distribution(record: Record) -> str:
@@ -30,7 +31,7 @@ def distribution(record: Record) -> str:
 
 def summaries(record: Record) -> list[tuple[list[str] | None, list[Row]]]:
     """The header and the rows of each table on a passage time, but for its curves."""
-    about: list[Row] = [*about_rows(record)]
+    about: list[Row] = [*about_rows(record), *_timing(record.get("settings") or {})]
     if record.get("conditional"):
         about.append(("conditional", "all times are of the passages that end"))
     if "quantile_intervals" in record:
@@ -40,6 +41,33 @@ def summaries(record: Record) -> list[tuple[list[str] | None, list[Row]]]:
     if "against" in record:
         found += [(None, _distance(record)), (["", "measured", "predicted"], _side_by_side(record["against"]))]
     return [(header, rows) for header, rows in found if rows]
+
+
+def _timing(settings: Record) -> list[Row]:
+    """The rows on the clock, the horizon and the schedule, where the question has them."""
+    rows: list[Row] = [("clock", " ".join(settings["clock"].split()))] if "clock" in settings else []
+    if "horizon" in settings:
+        rows.append(("horizon", cell(settings["horizon"])))
+    if schedule := settings.get("schedule"):
+        count, period, at = len(schedule["times"]), schedule["period"], schedule["at"]
+        parts = [f"{count:,} row{'s' * (count != 1)}", *([] if period is None else [f"period {cell(period)}"])]
+        is_mixed = at is None and period is not None
+        parts.append("all the starts in a period" if is_mixed else f"starting at {cell(at or 0)}")
+        rows.append(("schedule", ", ".join(parts)))
+    return rows
+
+
+def _atoms(record: Record) -> list[tuple[str, object, object]]:
+    """The likeliest atoms, in the order of their places."""
+    atoms = record.get("atoms", ())
+    shown = sorted(sorted(atoms, key=lambda atom: -atom["probability"])[:_MOST_ATOMS], key=lambda atom: atom["at"])
+    rows: list[tuple[str, object, object]] = [
+        (f"atom at {cell(atom['at'])}", atom["probability"], None) for atom in shown
+    ]
+    if len(atoms) > len(shown):
+        rest = sum(atom["probability"] for atom in atoms if atom not in shown)
+        rows.append((f"other atoms ({len(atoms) - len(shown):,})", rest, None))
+    return rows
 
 
 def _chances(record: Record) -> list[tuple[str, object, object]]:
@@ -53,9 +81,9 @@ def _chances(record: Record) -> list[tuple[str, object, object]]:
     ]
     if record.get("served_probability", 1) < 1:
         rows.append(("served probability", record["served_probability"], None))
-    if "instant_probability" in record:
+    if "instant_probability" in record and not record.get("atoms"):
         rows.append(("instant probability", record["instant_probability"], None))
-    return rows
+    return rows + _atoms(record)
 
 
 def _statistics(record: Record) -> list[Row]:

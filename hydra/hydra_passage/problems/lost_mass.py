@@ -14,6 +14,7 @@ from hydra_passage.languages.source import Source
 from hydra_passage.model.expression import Expr, walk
 from hydra_passage.model.model import ROLES, Model
 from hydra_passage.problems.actions import MarkedChain
+from hydra_passage.problems.clocks import ends_only_at_horizon
 from hydra_passage.problems.cuts import Unseen, numbers_in
 from hydra_passage.problems.exploration import with_product_form
 from hydra_passage.problems.long_run import LongRun, long_run, product_form
@@ -50,7 +51,8 @@ class CutChain:
         chain, probe = self.chain, question.actions
         excluded = question.mask(chain, "exclude")
         if probe is None:
-            (start, loss), targets, cut = self.start(question), self._seen(question, "target"), self
+            (start, loss), cut, has_none = self.start(question), self, ends_only_at_horizon(question, chain.model)
+            targets = np.zeros(len(start), bool) if has_none else self._seen(question, "target")
         else:
             marked = MarkedChain(self._run, self._source, chain, probe)
             if error := marked.absent():
@@ -66,6 +68,9 @@ class CutChain:
         jumps = np.divide(leaving, exit_rates := rates.sums(), out=np.zeros(len(start)), where=exit_rates > 0)
         at_edge = Bound(float(chain.team.sum(leaving[cut._at_edge].sum())))
         start = start - leaving + rates.left_times(jumps)
+        if question.horizon is not None:
+            # A path that can reach no target still goes on until the horizon.
+            return loss + at_edge + Bound(cut.touching(start, targets | excluded, question.horizon))
         return loss + at_edge + cut.path_loss(start, targets, excluded, conditions_of(question, chain.model))
 
     def path_loss(self, start: np.ndarray, goal: np.ndarray, stops: np.ndarray, conditions: list[Expr]) -> Bound:

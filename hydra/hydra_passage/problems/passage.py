@@ -11,6 +11,7 @@ from hydra_passage.languages.source import Source
 from hydra_passage.model.expression import FALSE
 from hydra_passage.model.probes import Probe
 from hydra_passage.problems.actions import MarkedChain
+from hydra_passage.problems.clocks import ends_only_at_horizon
 from hydra_passage.problems.exploration import file_of
 from hydra_passage.problems.lumping import LumpedPassage
 from hydra_passage.problems.question import Question
@@ -61,7 +62,8 @@ def passage_in(run: Run, source: Source, chain: Chain, question: Question) -> Pa
 
 def _between_states(run: Run, source: Source, chain: Chain, question: Question) -> Passage:
     model, sources = chain.model, question.sources(chain)
-    targets, excluded = question.mask(chain, "target"), question.mask(chain, "exclude")
+    targets = question.mask(chain, "target", may_be_empty=ends_only_at_horizon(question, model))
+    excluded = question.mask(chain, "exclude")
     lumped, stored = _lumped(run, question, chain, sources, targets, excluded), file_of(source, model)
     saved = stored.passage if stored and isinstance(chain, SemiMarkovChain) else None
     if stored and saved and saved.settings == question.settings():

@@ -16,7 +16,7 @@ from hydra_passage.model.cut import Cut
 from hydra_passage.model.model import Model, Time
 from hydra_passage.problems.exploration import file_of
 from hydra_passage.problems.lumping import LumpedPassage
-from hydra_passage.problems.passage import passage_in
+from hydra_passage.problems.passage import Passage, passage_in
 from hydra_passage.problems.problem import Problem
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run
@@ -48,14 +48,29 @@ class PassageProblem(Problem):
         return self.report.instant_probability or (self.cut.atom if self.cut else 0.0)
 
     def __post_init__(self) -> None:
-        self.inherited = self.cut.lost if self.cut else Bound()
-        if self.report.weights_solver in ITERATIVE:
-            # A stored passage may name an iterative solver and no error. That solver aimed at a residual of 1e-13.
-            self.inherited += Bound(self.report.weights_error or 1e-12, "estimated")
+        self.inherited = inherited_by(self.cut, self.report)
+
+
+def inherited_by(cut: Cut | None, report: Report) -> Bound:
+    """The error that a cut and the source weights leave in any answer."""
+    lost = cut.lost if cut else Bound()
+    # A stored passage may name an iterative solver and no error. That solver aimed at a residual of 1e-13.
+    return lost + Bound(report.weights_error or 1e-12, "estimated") if report.weights_solver in ITERATIVE else lost
 
 
 def pose(run: Run, source: Source, chain: Chain, question: Question) -> PassageProblem:
     """Weighs the sources, deals with vanishing states, and keeps only the states on the way to a target."""
+    passage, report = seen_passage(run, source, chain, question)
+    problem = to_solve(run, passage, report, question)
+    if passage.chain is not chain:
+        problem.rows = None
+    elif isinstance(chain, SemiMarkovChain) and (stored := file_of(source, chain.model)):
+        problem.partitions = stored.path
+    return problem
+
+
+def seen_passage(run: Run, source: Source, chain: Chain, question: Question) -> tuple[Passage, Report]:
+    """The passage in the chain that shows its actions and any vanishing states that count, and the report so far."""
     model, report, seen = chain.model, chain.report(), chain
     if (observed := question.observed(source, model)) is not model:
         with run.timed("generate"):
@@ -66,24 +81,30 @@ def pose(run: Run, source: Source, chain: Chain, question: Question) -> PassageP
     else:
         with run.timed("generate"):
             report |= Report(vanishing_matters=skipping_changes(passage))
-    report |= passage.report | Report(instant_probability=passage.atom or None, settings=question.settings())
-    start, ending, own_states = passage.start, (passage.targets, passage.excluded), passage.chain is chain
+    own = Report(instant_probability=passage.atom or None, settings=question.settings())
+    return passage, report | passage.report | own
+
+
+def to_solve(run: Run, passage: Passage, report: Report, question: Question) -> PassageProblem:
+    """The equations of a passage, pruned and lumped as the question asks. `rows` are of the passage's own chain."""
+    model, start, ending = passage.chain.model, passage.start, (passage.targets, passage.excluded)
     with run.timed("prune"):
         if isinstance(passage.chain, SemiMarkovChain):
             from hydra_passage.problems.renewal import passage_renewal
 
-            stored = file_of(source, model) if own_states else None
-            renewal = passage_renewal(passage.chain, start, *ending)
-            return PassageProblem(renewal, time=model.time, report=report, partitions=stored.path if stored else None)
+            return PassageProblem(passage_renewal(passage.chain, start, *ending), time=model.time, report=report)
         if question.lump:
             lumped = passage.lumped or LumpedPassage(run, passage.chain, passage.begun, *ending)
             system, sizes = lumped.absorbing(start, question.prune)
             rows, report = None, report | sizes
         else:
             system, rows = absorbing(passage.chain.rates, start, *ending, question.prune)
+    return PassageProblem(system, model.cut, rows, report=report | sizes_of(system))
+
+
+def sizes_of(system: AbsorbingChain) -> Report:
     size = system.inflow.size
-    report |= Report(rows=size, nonzeros=system.inflow.entries() + size, uniformization_rate=system.rate)
-    return PassageProblem(system, model.cut, rows if own_states else None, report=report)
+    return Report(rows=size, nonzeros=system.inflow.entries() + size, uniformization_rate=system.rate)
 
 
 def saved_under(source: Source, model: Model, question: Question, tolerance: float) -> dict[str, object]:

@@ -79,7 +79,8 @@ def compile_passage(run: Run, source: Source, question: Question, tolerance: flo
     with run.timed("cut", whole=True):
         with run.team.together():
             model = first_model(source, question, tolerance)
-            cut, asks = model.cut, model.cut is not None and question.has_target(source, model)
+            cut = model.cut
+            asks = cut is not None and (question.has_target(source, model) or question.horizon is not None)
             large = cut is not None and cut.states > _MOST_STATES_TO_TEST and not isinstance(source, StoredChain)
             untested = walking and large and question.starts_initially(model)
             if cut is not None and cut.edge is None and not _is_own(question, cut):
@@ -120,7 +121,8 @@ def _cut_for_passage(run: Run, source: Source, model: Model, cut: Cut, question:
         and stored.lost.size <= tolerance
     ):
         return with_cut(run, source, model, stored.lost)
-    if _is_own(question, cut):
+    # A clock may read customers that have no bearing on the passage's time, and so none on the cut's own lost mass.
+    if _is_own(question, cut) and (question.clock is None or cut.edge is None):
         # The stored chain of a network's tagged customer cannot be cut again from the network's own model.
         if stored is None or cut.lost.size <= tolerance or (source.network and not model.transitions):
             return with_cut(run, source, model)

@@ -28,6 +28,8 @@ class Method:
     pooled: bool = False
     # Whether it solves a problem on a chain. One that does not is given the source, and `Task` never chooses it.
     on_chain: bool = True
+    # The name by which a caller asks for it, if that is another row's.
+    known_as: str | None = None
 
     def applies(self, kind: str, time: Time) -> bool:
         return self.on_chain and kind in self.kinds and time in self.times
@@ -86,6 +88,40 @@ METHODS = {
         kinds=("passage", "transient"),
         times=(Time.CONTINUOUS,),
         by_name=False,
+    ),
+    "occupation": Method(
+        summary="Uniformizes both the time and the reward, as far as the reward can reach.",
+        module="hydra_passage.solvers.rewards.occupation",
+        kinds=("horizon reward",),
+        times=(Time.CONTINUOUS,),
+        proven=True,
+        by_name=False,
+        known_as="uniformization",
+    ),
+    "squaring": Method(
+        summary="Inverts the transform of a reward by Euler summation, with a dense matrix exponential at each point.",
+        module="hydra_passage.solvers.rewards.squaring",
+        kinds=("horizon reward",),
+        times=(Time.CONTINUOUS,),
+        by_name=False,
+        known_as="euler",
+    ),
+    "censoring": Method(
+        summary="Uniformizes in the clock's time, with a linear solve in each hop for the states that earn nothing.",
+        module="hydra_passage.solvers.rewards.censoring",
+        kinds=("passage reward",),
+        times=(Time.CONTINUOUS,),
+        proven=True,
+        by_name=False,
+        known_as="uniformization",
+    ),
+    "resolvent": Method(
+        summary="Inverts the transform of a reward by Euler summation, with a sparse elimination at each point.",
+        module="hydra_passage.solvers.rewards.resolvent",
+        kinds=("passage reward",),
+        times=(Time.CONTINUOUS,),
+        by_name=False,
+        known_as="euler",
     ),
     "simulation": Method(
         summary="Draws passages, with the true distributions and with confidence intervals.",
