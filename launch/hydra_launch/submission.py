@@ -50,7 +50,8 @@ def submit(
 
     With `stages`, a `passage` command becomes three jobs: generate, partition and solve. With `cases`, it becomes a
     job array in which each case's words are added to the command; each case needs its own output and checkpoint
-    folders. `gather` is a last command, for one task. `dry_run` only returns the scripts. `program` replaces `hydra`.
+    folders. `gather` is a last command, for one task, which also follows an array in which some case has failed.
+    `dry_run` only returns the scripts. `program` replaces `hydra`.
     """
     if not command:
         raise LaunchError("there is no command to submit; give one after --, as in: -- passage model.mod")
@@ -80,7 +81,7 @@ def _submit_in_turn(jobs: list[Job], batches: list[Batch]) -> list[Batch]:
     submitted: list[Batch] = []
     try:
         for job, batch in zip(jobs, batches, strict=True):
-            number, cluster = _sbatch(job, batch.script, after=submitted[-1] if submitted else None)
+            number, cluster = _sbatch(job, batch.script, submitted[-1] if submitted else None, bool(jobs[0].cases))
             path = Path(f"{file_stem(batch.name)}-{number}.sbatch")
             submitted.append(replace(batch, job_id=number, path=path, cluster=cluster))
             path.write_text(batch.script, encoding="utf-8")
@@ -89,8 +90,8 @@ def _submit_in_turn(jobs: list[Job], batches: list[Batch]) -> list[Batch]:
     return submitted
 
 
-def _sbatch(job: Job, script: str, after: Batch | None) -> tuple[str, str | None]:
-    """Submits one job, and returns its number and cluster."""
+def _sbatch(job: Job, script: str, after: Batch | None, whatever: bool) -> tuple[str, str | None]:
+    """Submits one job, and returns its number and cluster. With `whatever`, the job before it need not succeed."""
     # SBATCH_* variables override a script's options, and the command line overrides both.
     options = sbatch_options(job)
     environment = _job_environment()
@@ -98,7 +99,11 @@ def _sbatch(job: Job, script: str, after: Batch | None) -> tuple[str, str | None
         # The command line cannot override this one, and the two exclude each other.
         environment.pop("SBATCH_CPUS_PER_GPU", None)
     if after:
-        options += [f"--dependency=afterok:{after.job_id}", "--kill-on-invalid-dep=yes", *_on_cluster(after)]
+        options += [
+            f"--dependency={'afterany' if whatever else 'afterok'}:{after.job_id}",
+            "--kill-on-invalid-dep=yes",
+            *_on_cluster(after),
+        ]
     done = _run(["sbatch", "--parsable", *options], environment, script)
     # A site's filter may print lines of its own before "number" or "number;cluster".
     answers = re.findall(r"^(\d+)(?:;(\S+))?$", done.stdout, re.MULTILINE)

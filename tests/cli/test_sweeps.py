@@ -3,9 +3,10 @@ import json
 from pathlib import Path
 
 import pytest
-from commands import HOSTILE, files_in
+from commands import HOSTILE
 from hydra_passage import InputError
 from hydra_passage.cli.sweep import Case, cases_of
+from support import CONFIGS
 
 
 @pytest.mark.parametrize(
@@ -74,10 +75,28 @@ def test_cases_run_apart_gather_to_the_same_table_and_verdict(run):
     assert (gathered.code, gathered.err) == (1, "hydra: stages=4: mean < 3 is missed: it is 4\n")
 
 
-def test_a_failing_case_is_named_and_earlier_ones_are_kept(run):
-    done = run("passage", "erlang.mod", "-c", "mu=1,-1", "--out", "r")
-    assert done.code == 2 and "(in the case mu=-1)" in done.err
-    assert files_in("r") == ["mu=1/erlang.passage.csv", "mu=1/erlang.passage.json"]
+def test_a_failing_case_is_a_marked_row_and_the_others_run(run):
+    words = "passage", "erlang.mod", "-c", "mu=1,-1,2", "--out", "r", "--quantiles", "none"
+    done = run(*words, "--plot", "sweep.svg")
+    assert done.code == 2 and "(in the case mu=-1)" in done.err and Path("sweep.svg").exists()
+    assert [line.split()[-1] for line in done.out.splitlines()] == ["status", "ok", "refused", "ok"]
+    rows = list(csv.DictReader(Path("r/erlang.passage.csv").read_text().splitlines()))
+    assert [row["mean"] for row in rows] == ["2.0", "", "1.0"] and "must not be negative" in rows[1]["error"]
+    assert [run(*words, "--case", number).code for number in range(3)] == [0, 2, 0]
+    assert run(*words, "--gather")[:2] == done[:2]
+    assert run("plot", "r/erlang.passage.json", "-o", "saved.svg").code == 0
+
+
+def test_an_unstable_case_is_marked_though_it_is_found_on_reading(run):
+    done = run("exact", CONFIGS / "pool.toml", "-c", "nodes.app.servers=3:4", "--json")
+    assert done.code == 2
+    assert [case.get("status") for case in json.loads(done.out)["cases"]] == ["unstable", None]
+
+
+def test_a_fault_of_every_case_prints_no_table(run):
+    for words in (["-c", "mu=1,2", "--target", "m == 1"], ["-c", "nu=1,2"]):
+        done = run("passage", "erlang.mod", *words, "--quiet")
+        assert (done.code, done.out, done.err.count("\n")) == (2, "", 1)
 
 
 def test_generate_writes_a_chain_for_each_case(run):

@@ -5,25 +5,30 @@ from __future__ import annotations
 import gc
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hydra_passage.cli.flags import MODEL, OUTPUT, Flag
-from hydra_passage.cli.sweep import Case, cases_of
-from hydra_passage.core.errors import HydraError, InputError, Place, RunError
+from hydra_passage.cli.sweep import Case, cases_of, with_starts
+from hydra_passage.core.errors import HydraError, InputError, Place, RunError, Unstable
 from hydra_passage.core.progress import log, step
 from hydra_passage.output import files, records, tables
 from hydra_passage.output.records import Record
 from hydra_passage.output.terminal import say
+from hydra_passage.studies.cases import all_refused, attempt, failure_record, in_case
 
 if TYPE_CHECKING:
     import numpy as np
 
     from hydra_passage.core.parallel import Team
     from hydra_passage.languages.source import Source
+
+_FAILURES_NAMED = 5
+# A case that takes longer may leave large arrays in cycles of objects.
+_SECONDS_OF_A_LARGE_CASE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +59,7 @@ def model_command(
     def run(args: Namespace, team: Team) -> None:
         with step("read"), team.together():
             cases = chosen_cases(args)
-            models = [] if args.gather else [load_case(args, case) for case in cases]
+            models = [] if args.gather else loaded_cases(args, cases)
             args.measured = None if args.gather else measured_times(args)
             if team.rank == 0:
                 _check_outputs(args, cases[0])
@@ -65,17 +70,28 @@ def model_command(
             with step(args.command_name):
                 results = _computed(args, team, cases, models, compute)
         is_sweep = bool(cases[0].swept) and args.case is None
+        if all_refused(results) or (not is_sweep and "status" in results[0]):
+            raise team.failing(_failure(results[:1], []))
         record = finished(args, {"sweep": list(results[0]["case"]), "cases": results}) if is_sweep else results[0]
         with team.together():
             if team.rank == 0:
                 _report(args, record, tables.sweep if is_sweep else show)
-        # A missed requirement in one job of an array must not keep the last job from gathering.
-        if args.case is None:
-            found = [records.case_prefix(result) + fault for result in results for fault in faults(result)]
-            if found:
-                raise team.failing(RunError("; ".join(found)))
+        # A requirement is judged when the cases are gathered.
+        sound = records.answered(results) if args.case is None else []
+        found = [records.case_prefix(result) + fault for result in sound for fault in faults(result)]
+        if failed := [result for result in results if "status" in result]:
+            raise team.failing(_failure(failed, found))
+        if found:
+            raise team.failing(RunError("; ".join(found)))
 
     return Command(flags=[*MODEL, *flags, *OUTPUT], examples=examples, usage=usage, run=run)
+
+
+def _failure(failed: Sequence[Record], faults: Sequence[str]) -> HydraError:
+    """The error of the cases that have failed. It has the exit code that the first of them would have had alone."""
+    causes = [f"{result['error']} (in the case {Case({}, result['case'])})" for result in failed[:_FAILURES_NAMED]]
+    more = [f"and {len(failed) - len(causes):,} more cases have failed"] * (len(failed) > len(causes))
+    return (RunError if failed[0]["status"] == "failed" else InputError)("; ".join([*causes, *more, *faults]))
 
 
 def finished(args: Namespace, result: Record) -> Record:
@@ -92,14 +108,21 @@ def _source_of(args: Namespace) -> Source:
     return args.parsed
 
 
-def load_case(args: Namespace, case: Case) -> Source:
-    from hydra_passage.api.loading import with_constants
+def loaded_cases(args: Namespace, cases: Sequence[Case]) -> list[Source | HydraError]:
+    """The model of each case. In a sweep, one that is unstable or refused has its error, unless all are refused."""
+    from hydra_passage.api.cases import under
+    from hydra_passage.core.parallel import Team
 
-    with _naming(case):
-        if getattr(args, "schedule", None):
-            # The model need not be sound with the values that the schedule replaces.
-            return _source_of(args).with_constants(case.constants)
-        return with_constants(_source_of(args), case.constants)
+    source, scheduled = _source_of(args), bool(getattr(args, "schedule", None))
+    # A command may set more constants itself.
+    load = partial(under, source, scheduled=scheduled or "vary" in args)
+    if not cases[0].swept:
+        return [load(cases[0].constants)]
+    models = [attempt(Team(), partial(load, case.constants)) for case in cases]
+    errors = [model for model in models if isinstance(model, InputError) and not isinstance(model, Unstable)]
+    if len(errors) == len(models) and args.case is None:
+        raise in_case(errors[0], cases[0].swept)
+    return models
 
 
 def measured_times(args: Namespace) -> np.ndarray | None:
@@ -116,17 +139,6 @@ def measured_times(args: Namespace) -> np.ndarray | None:
         return checked_samples(times * (args.scale or 1.0))
     except InputError as error:
         raise InputError(error.message, Place(args.against)) from None
-
-
-@contextmanager
-def _naming(case: Case) -> Iterator[None]:
-    try:
-        yield
-    except HydraError as error:
-        if case.swept:
-            error.message += f" (in the case {case})"
-            error.args = error.message, error.place
-        raise
 
 
 def _take_properties(args: Namespace) -> None:
@@ -158,7 +170,7 @@ def chosen_cases(args: Namespace) -> list[Case]:
     """The cases that this process is to run or gather. Outside a sweep there is one."""
     if "properties" in args:
         _take_properties(args)
-    cases = cases_of(args.constant)
+    cases = with_starts(cases_of(args.constant), getattr(args, "at", None))
     if getattr(args, "checkpoint_every", None) is not None and args.checkpoint is None:
         raise InputError("--checkpoint-every needs --checkpoint DIR")
     if args.case is None and not args.gather:
@@ -173,26 +185,38 @@ def chosen_cases(args: Namespace) -> list[Case]:
 
 
 def _computed(
-    args: Namespace, team: Team, cases: list[Case], models: list[Source], compute: Callable[[Source, Namespace], Record]
+    args: Namespace,
+    team: Team,
+    cases: list[Case],
+    models: list[Source | HydraError],
+    compute: Callable[[Source, Namespace], Record],
 ) -> list[Record]:
-    results: list[Record] = []
-    began = args.began
-    for case in cases:
+    from hydra_passage.problems.run import keeping
+
+    def answer(case: Case) -> Record:
         own = Namespace(**vars(args), case_folder=case.folder)
-        if case.swept:
+        own.at = getattr(args, "at", None) if case.at is None else [case.at]
+        if case.swept and getattr(args, "checkpoint", None):
+            own.checkpoint = str(Path(args.checkpoint, case.folder))
+        if isinstance(model := models.pop(0), HydraError):
+            raise team.failing(model)
+        return compute(model, own)
+
+    if not cases[0].swept:
+        return [finished(args, answer(cases[0]))]
+    results, began = list[Record](), args.began
+    with keeping():
+        for case in cases:
             log.info("case %s (%d of %d)", case, len(results) + 1, len(cases))
-            if getattr(args, "checkpoint", None):
-                own.checkpoint = str(Path(args.checkpoint, case.folder))
-        with _naming(case):
-            answer = compute(models.pop(0), own)
-        results.append(records.finished(args.command_name, answer, case.swept, time.perf_counter() - began))
-        if case.swept:
+            outcome = attempt(team, partial(answer, case))
+            record = failure_record(outcome) if isinstance(outcome, HydraError) else outcome
+            results.append(records.finished(args.command_name, record, case.swept, time.perf_counter() - began))
             with team.together():
                 if team.rank == 0:
                     files.write(_contents(args, results[-1], case.folder))
-            # The next case needs the memory.
-            gc.collect()
-        began = time.perf_counter()
+            if time.perf_counter() - began > _SECONDS_OF_A_LARGE_CASE:
+                gc.collect()
+            began = time.perf_counter()
     return results
 
 
@@ -203,10 +227,12 @@ def _path(args: Namespace, folder: str, suffix: str) -> Path:
 
 def _saved(args: Namespace, case: Case) -> Record:
     path = _path(args, case.folder, f"{args.command_name}.json")
-    with _naming(case):
+    try:
         record = records.read(path)
         if record.get("case") != case.swept or record.get("model", {}).get("constants") not in (None, case.constants):
             raise InputError("this is the result of other constants; run the case again", Place(str(path)))
+    except InputError as error:
+        raise in_case(error, case.swept) from None
     return record
 
 

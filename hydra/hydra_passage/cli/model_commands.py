@@ -4,66 +4,41 @@ from __future__ import annotations
 
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import hydra_passage as hp
 from hydra_passage.cli import flags, values
 from hydra_passage.cli.command import model_command
 from hydra_passage.cli.flags import Flag, keywords, method_flag, output_flag
 from hydra_passage.core.errors import InputError
-from hydra_passage.core.progress import log
-from hydra_passage.output import passages, product_form, tables
+from hydra_passage.output import passages, product_form, sizes, tables
 from hydra_passage.output.records import Record
+from hydra_passage.results.requirements import Requirement
+
+if TYPE_CHECKING:
+    from hydra_passage.api.reporting import Wanted
+
+
+def wanted_by(args: Namespace) -> Wanted:
+    """What `flags.DISTRIBUTION` asks for."""
+    from hydra_passage.api.reporting import Wanted
+
+    return Wanted(args.quantiles, args.moments, bool(args.conditional), args.require or (), args.measured is not None)
 
 
 def _distribution(result: hp.PassageTime, args: Namespace) -> Record:
-    """The JSON keys of a passage time under `flags.DISTRIBUTION`. Every rank must call it."""
-    from hydra_passage.results.passage_time import record_of
-
-    more: Record = {}
-    if args.conditional:
-        result, more = result.conditional(), {"conditional": True}
-    if args.require:
-        more["requirements"] = [requirement.check(result) for requirement in args.require]
+    """The JSON keys of a passage time. Every rank must call it."""
+    wanted, more = wanted_by(args), {}
     if args.measured is not None:
         source = {"file": args.against, "column": args.column, "scale": args.scale}
         given = {key: value for key, value in source.items() if value is not None}
-        more["against"] = given | result.against(args.measured, args.quantiles).as_json()
-    return record_of(result, args.quantiles, args.moments) | more
+        more["against"] = given | wanted.law(result).against(args.measured, args.quantiles).as_json()
+    return wanted.record(result) | more
 
 
-def _fit_to_condition(model: hp.Source, asked: Record, result: hp.PassageTime, args: Namespace) -> hp.PassageTime:
-    """Conditioning divides the errors of a fit and of a cut by the reach probability, which may need another solve."""
-    reach, report = result.reach_probability, result.report
-    if not args.conditional or not 0 < reach < 1 or result.method == "simulation":
-        return result
-    from hydra_passage.studies.phases import WORST_KEPT  # It needs scipy.
-
-    error = 2 * ((report.fit_error or 0.0) + (report.lost_mass or 0.0)) / reach
-    again: Record = {**asked, "checkpoint": None}
-    if args.tolerance is not None and error > args.tolerance:
-        log.info("a share of %.2g of the passages end, so the tolerance is tightened by that", reach)
-        again["tolerance"] = args.tolerance * reach / 2
-        return hp.passage(model, **again)
-    if args.tolerance is None and report.fit_error and error > WORST_KEPT and asked.get("method", "auto") == "auto":
-        log.warning("among the passages that end, the phases leave an error of about %.2g; so it is simulated", error)
-        again["method"] = "simulation"
-        return hp.passage(model, **again)
-    return result
-
-
-def _passage(model: hp.Source, args: Namespace) -> Record:
-    # What the requirements need is asked for too, so that the checkpoint covers it.
-    levels = [*args.quantiles, *(test.argument for test in args.require or () if test.function == "ppf")]
-    asked: Record = {"quantiles": () if args.conditional else levels, "moments": args.moments, **keywords(args)}
-    if args.checkpoint is None or not (args.conditional or args.against):
-        return _distribution(_fit_to_condition(model, asked, hp.passage(model, **asked), args), args)
-    from hydra_passage.core.times import checked_times
-
-    # What the passages that end will need is not known yet, so under a checkpoint every time is made ready.
-    asked |= {"quantiles": None, "times": None}
-    result = _fit_to_condition(model, asked, hp.passage(model, **asked), args)
-    result.times = result.times if args.times is None else checked_times(args.times)
-    return _distribution(result, args)
+def _exact(model: hp.Source, args: Namespace) -> Record:
+    wanted: Record = {"quantiles": wanted_by(args).levels, "moments": args.moments} if args.sensitivity else {}
+    return _distribution(hp.exact(model, **wanted, **keywords(args)), args)
 
 
 PASSAGE = model_command(
@@ -91,15 +66,71 @@ PASSAGE = model_command(
         "hydra passage configs/tree.toml -c customers=16 --ranks 2 --checkpoint saved",
         "hydra passage configs/tree.mod -c N=2,4,6 --require 'p95 <= 8' --out results",
     ],
-    compute=_passage,
+    compute=lambda model, args: _distribution(wanted_by(args).passage(model, keywords(args)), args),
     show=passages.distribution,
+)
+
+
+def _size(model: hp.Source, args: Namespace) -> Record:
+    from hydra_passage.api.size import sized
+
+    if len(args.vary) > 1 or args.vary[0].keys() & model.origin.constants.keys():
+        raise InputError("--vary takes one constant, which -c does not set; sweep the others with -c")
+    return sized(model, args.vary[0], wanted_by(args), keywords(args))
+
+
+SIZE = model_command(
+    usage="MODEL --vary NAME=LOW:HIGH --require TEST [flags]",
+    flags=[
+        Flag(
+            "--vary",
+            "NAME=LOW:HIGH",
+            "the constant and its range; the answer is whole if both ends are",
+            values.varied,
+            keyword=False,
+            action="append",
+            required=True,
+        ),
+        Flag(
+            "--require",
+            "TEST",
+            "what must hold: 'p95 <= 8', 'mean < 3', 'cdf(5) >= 0.9'; repeats",
+            Requirement.parse,
+            keyword=False,
+            action="append",
+            required=True,
+        ),
+        *flags.PASSAGE,
+        *flags.CLOCK,
+        *flags.SCHEDULE,
+        flags.AT,
+        flags.TIMES,
+        flags.QUANTILES,
+        flags.MOMENTS,
+        flags.CONDITIONAL,
+        flags.TOLERANCE,
+        method_flag("--method", "NAME", f"exact, {flags.METHOD.help}"),
+        *flags.SAMPLING,
+        flags.CONFIDENCE,
+        flags.LUMP,
+        *flags.RUN,
+        flags.GROUP_SIZE,
+        flags.PLOT,
+    ],
+    examples=[
+        "hydra size configs/pool.toml --vary nodes.app.servers=1:20 --require 'p99 <= 0.21'",
+        "hydra size configs/tree.mod --vary mu6=0.5:4.0 --require 'p95 <= 5' --require 'mean <= 2'",
+    ],
+    compute=_size,
+    show=sizes.text,
+    faults=sizes.faults,
 )
 
 EXACT = model_command(
     usage="MODEL.toml [flags]",
-    flags=[*flags.DISTRIBUTION, flags.PLOT],
+    flags=[*flags.DISTRIBUTION, flags.SENSITIVITY, flags.PLOT],
     examples=["hydra exact configs/tree.toml -c customers=27 --times 0:30:5"],
-    compute=lambda model, args: _distribution(hp.exact(model, **keywords(args)), args),
+    compute=_exact,
     show=passages.distribution,
 )
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # The module that defines each command, under its name in capitals, and the command's summary.
 COMMANDS = {
     "passage": ("model_commands", "The distribution of a passage time: curves, quantiles and moments."),
+    "size": ("model_commands", "The value of a constant at which a passage time meets its requirements."),
     "generate": ("model_commands", "Write a model's chain, source weights and P' to a file."),
     "partition": ("file_commands", "Store a partition in a chain file, and print its communication."),
     "info": ("model_commands", "The sizes and structure of a model's chain."),
@@ -46,6 +47,7 @@ examples:
   hydra passage configs/tree.mod --plot tree.png
   hydra passage configs/tree.toml -c customers=16 --ranks 2 --require 'p95 <= 20'
   hydra passage configs/tree.mod -c N=2:8:2 --out results
+  hydra size configs/tree.mod --vary mu6=0.5:4.0 --require 'p95 <= 5'
   hydra submit --tasks 32 --time 6:00:00 -- passage big.mod --checkpoint saved
 
 `hydra COMMAND --help` lists a command's flags, and `hydra --version` gives the version.

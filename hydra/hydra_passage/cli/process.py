@@ -110,7 +110,7 @@ def _carry_out(args: Namespace, team: Team, side: Comm | None) -> None:
     from hydra_passage.output.displays import remarks_and_progress
 
     return_freed_arrays()
-    precompile.most_cores = getattr(args, "threads", None)
+    precompile.allow(getattr(args, "threads", None), to="process")
     if side is not None:
         from mpi4py import MPI
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import hydra_launch
 
 from hydra_passage.cli import flags, values
-from hydra_passage.cli.command import Command, chosen_cases, finished, load_case, measured_times
+from hydra_passage.cli.command import Command, chosen_cases, finished, loaded_cases, measured_times
 from hydra_passage.cli.flags import Flag
 from hydra_passage.cli.parser import parse
 from hydra_passage.core.errors import InputError
@@ -41,8 +41,7 @@ def _planned(words: list[str]) -> tuple[str, list[str], int]:
     if not model.is_file():
         log.warning("there is no file %s yet", model)
     elif model.stat().st_size <= _MOST_BYTES_TO_CHECK:
-        for case in cases[:: max(len(cases) - 1, 1)]:
-            load_case(queued, case)
+        loaded_cases(queued, cases[:: max(len(cases) - 1, 1)])
     data = Path(queued.against) if getattr(queued, "against", None) else None
     if data and not data.is_file():
         log.warning("there is no file %s yet", data)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
 import itertools
 import math
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,8 +11,8 @@ from decimal import Decimal
 
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.progress import log
+from hydra_passage.output.records import MOST_CASES, case_folder
 
-MOST_CASES = 10_000
 _NUMBER = r"\s*[-+]?(?:\d{1,30}\.?\d{0,30}|\.\d{1,30})(?:[eE][-+]?\d{1,2})?\s*"
 _FLAG = Place("-c")
 
@@ -25,15 +23,15 @@ class Case:
 
     constants: dict[str, str]
     swept: dict[str, str]
+    # When the passage starts, if the sweep varies that.
+    at: float | None = None
 
     def __str__(self) -> str:
         return ",".join(f"{name}={value}" for name, value in self.swept.items())
 
     @property
     def folder(self) -> str:
-        """A file name that no other case has, such as N=6. It is empty outside a sweep."""
-        plain = re.sub(r"[^A-Za-z0-9_.,=+-]+", "_", str(self))[:100]
-        return plain if plain == str(self) else f"{plain}-{hashlib.sha256(os.fsencode(str(self))).hexdigest()[:8]}"
+        return case_folder(self.swept)
 
 
 def cases_of(settings: Sequence[str] | None) -> list[Case]:
@@ -53,6 +51,16 @@ def cases_of(settings: Sequence[str] | None) -> list[Case]:
         raise InputError(f"the sweep has {count:,} cases, and the limit is {MOST_CASES:,}", _FLAG)
     combinations = (dict(zip(values, chosen, strict=True)) for chosen in itertools.product(*values.values()))
     return [Case(constants, {name: constants[name] for name in swept}) for constants in combinations]
+
+
+def with_starts(cases: list[Case], times: Sequence[float] | None) -> list[Case]:
+    """Each case at each of the times of --at, if there are several."""
+    if times is None or len(times) == 1:
+        return cases
+    if "at" in cases[0].swept or len(set(times)) < len(times) or len(cases) * len(times) > MOST_CASES:
+        cause = f"give each time once, with no sweep of a constant named at, and at most {MOST_CASES:,} cases in all"
+        raise InputError(cause, Place("--at"))
+    return [Case(case.constants, case.swept | {"at": f"{at:.15g}"}, at) for case in cases for at in times]
 
 
 def _range(name: str, text: str) -> list[str]:

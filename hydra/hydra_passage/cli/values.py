@@ -72,3 +72,14 @@ def path(text: str) -> str:
     if not text:
         raise InputError("the name is empty")
     return text
+
+
+def varied(text: str) -> dict[str, tuple[float, float]]:
+    """Reads NAME=LOW:HIGH. An end that is written whole is an int."""
+    name, _, ends = (part.strip() for part in text.partition("="))
+    if not name or ends.count(":") != 1:
+        raise InputError(f"'{text}' is not NAME=LOW:HIGH, as in servers=1:20")
+    low, high = (int(end) if re.fullmatch(r"\s*[-+]?\d{1,15}\s*", end) else number(end) for end in ends.split(":"))
+    if not low < high:
+        raise InputError(f"'{text}' must give its least value first")
+    return {name: (low, high)}

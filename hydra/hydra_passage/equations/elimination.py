@@ -8,7 +8,7 @@ The same code solves for a transform: the complex s is one more way of leaving.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -224,6 +224,12 @@ class Factors:
         result = np.empty_like(x)
         result[self.plan.order] = x
         return result
+
+
+def backward(factors: Factors, supply: np.ndarray) -> np.ndarray:
+    """The h with (diag(exit rates) - rates) h = supply. Nothing is subtracted, so every entry keeps its digits."""
+    pivots = np.repeat(factors.pivot, np.diff(factors.plan.fill.indptr))
+    return replace(factors, onward=factors.inward / pivots, inward=factors.onward * pivots).occupancy(supply)
 
 
 def _planned(

@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from hydra_passage.core.errors import InputError, Place
-from hydra_passage.output import records
+from hydra_passage.output import records, sizes
 from hydra_passage.output.records import Record
 
 PICTURES = (".png", ".svg", ".pdf", ".eps", ".jpg", ".jpeg")
@@ -32,8 +32,15 @@ def _csv_cell(value: object) -> object:
 def as_csv(record: Record) -> str:
     """The CSV text of a result: its columns over time, or else one row for it or for each case of a sweep."""
     cases = record.get("cases", [record])
-    over_time = records.series(cases[0]) and not ("cases" in record and records.answers(cases[0]))
-    header, rows = records.stacked(cases) if over_time else records.summaries(cases)
+    if "cases" not in record and records.series(record):
+        header, rows = records.stacked(cases)
+        slopes = record.get("sensitivities", {})
+        header += [f"d cdf / d {name}" for name in slopes]
+        rows = [[*row, *(own["cdf"][k] for own in slopes.values())] for k, row in enumerate(rows)]
+    elif "trials" in record:
+        header, rows = sizes.trial_rows(record, record["trials"])
+    else:
+        header, rows = records.swept(cases, records.marks_in(cases))
     text = io.StringIO()
     csv.writer(text).writerows([_csv_cell(value) for value in row] for row in (header, *rows))
     return text.getvalue()

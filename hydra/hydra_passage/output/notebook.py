@@ -1,4 +1,4 @@
-"""The HTML that shows a passage time in a notebook."""
+"""The HTML that shows a passage time or a table in a notebook."""
 
 from __future__ import annotations
 
@@ -20,6 +20,19 @@ def _row(values: Sequence[object], tag: str) -> str:
     return f"<tr>{''.join(cells)}</tr>"
 
 
+def _table(header: Sequence[str] | None, rows: Sequence[Sequence[object]]) -> str:
+    return f"<table>{_row(header, 'th') if header else ''}{''.join(_row(row, 'td') for row in rows)}</table>"
+
+
+def _literal(html: str) -> str:
+    """The classes keep MathJax from reading a name that holds dollar signs."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
+
+
+def table_html(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    return _literal(_table(header, rows))
+
+
 def as_html(record: Record) -> str:
     """Tables, and a picture if the result has curves."""
     picture = ""
@@ -28,9 +41,4 @@ def as_html(record: Record) -> str:
 
         png = base64.b64encode(plots.rendered(plots.figure_of([record]), "png")).decode()
         picture = f'<img alt="density, CDF and tail" style="max-width:100%" src="data:image/png;base64,{png}">'
-    tables = "".join(
-        f"<table>{_row(header, 'th') if header else ''}{''.join(_row(row, 'td') for row in rows)}</table>"
-        for header, rows in passages.summaries(record)
-    )
-    # The classes keep MathJax from reading a name that holds dollar signs.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{tables}{picture}</div>'
+    return _literal("".join(_table(header, rows) for header, rows in passages.summaries(record)) + picture)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import math
 from collections.abc import Sequence
 from pathlib import PurePath
 from typing import TYPE_CHECKING
@@ -15,27 +14,26 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
-from numpy.typing import ArrayLike
 
 from hydra_passage.core.errors import InputError
-from hydra_passage.output import records
+from hydra_passage.output import decision_plots, records
+from hydra_passage.output.drawing import (
+    LITERAL,
+    add_legend,
+    colours_for,
+    draw_curve,
+    legend_below,
+    named_panels,
+    new_panels,
+    shown,
+)
 from hydra_passage.output.records import Record
-from hydra_passage.output.terminal import printable
 
 if TYPE_CHECKING:
-    from matplotlib.typing import ColorType, LegendLocType
+    from matplotlib.typing import ColorType
 
-# Text that is given this is drawn as it stands, and never read as mathematics or TeX.
-_LITERAL = {"parse_math": False, "usetex": False}
-_MOST_IN_A_LEGEND = 12
-_MOST_PANELS = 12
-_MOST_BORDERS = 64
+_MOST_BORDERS, _MOST_ATOMS = 64, 12
 _MARKERS = "osD^v<>p"
-
-
-def _label(text: object, most: int = 70) -> str:
-    shown = printable(text)
-    return shown if len(shown) <= most else shown[: most - 3] + "..."
 
 
 def rendered(figure: Figure, suffix: str) -> bytes:
@@ -48,14 +46,18 @@ def rendered(figure: Figure, suffix: str) -> bytes:
 def figure_of(results: Sequence[Record], names: Sequence[str | None] = ()) -> Figure:
     """Overlays the results, and the cases of any sweep among them. `names` replace the labels that they would get."""
     named = list(zip(results, names or [None] * len(results), strict=True))
-    cases = [case for result, _ in named for case in result.get("cases", [result])]
-    given = [
-        name and records.case_prefix(case) + name for result, name in named for case in result.get("cases", [result])
-    ]
+    drawn = [(case, name) for result, name in named for case in records.answered(result.get("cases", [result]))]
+    if len(drawn) > 1:
+        drawn = [(case, name) for case, name in drawn if "vary" not in case or "value" in case]
+    if not drawn:
+        raise InputError("every case has failed, so there is nothing to draw")
+    cases, given = [case for case, _ in drawn], [name and records.case_prefix(case) + name for case, name in drawn]
     title, labels = _titles(cases)
-    labels = [_label(name or own) for name, own in zip(given, labels, strict=True)]
+    labels = [shown(name or own) for name, own in zip(given, labels, strict=True)]
     swept = all(case.get("case") and records.answers(case) for case in cases)
-    if all("cdf" in case for case in cases):
+    if len(cases) == 1 and "trials" in cases[0]:
+        figure = decision_plots.sizing(cases[0])
+    elif all("cdf" in case for case in cases):
         figure = _distributions(cases, labels, with_trend=swept and len(results) == 1)
     elif all("t" in case and case.get("measures") for case in cases):
         figure = _measures_over_time(cases, labels)
@@ -63,7 +65,7 @@ def figure_of(results: Sequence[Record], names: Sequence[str | None] = ()) -> Fi
         figure = _trends(points)
     else:
         raise InputError("only distributions, measures over time and sweeps can be drawn, and one kind at a time")
-    figure.suptitle(_label(title, 110), **_LITERAL)
+    figure.suptitle(shown(title, 110), **LITERAL)
     return figure
 
 
@@ -84,11 +86,11 @@ def matrix_figure(title: str, views: list[tuple[str, np.ndarray, np.ndarray]]) -
         for border in starts[1:-1] if len(starts) <= _MOST_BORDERS + 1 else ():
             panel.axhline(border, color="C3", linewidth=0.5)
             panel.axvline(border, color="C3", linewidth=0.5)
-        panel.set_title(_label(heading)).set(**_LITERAL)
+        panel.set_title(shown(heading)).set(**LITERAL)
         for axis in (panel.xaxis, panel.yaxis) if size > 10_000 else ():
             axis.set_major_formatter(EngFormatter(sep=""))
     figure.colorbar(image, ax=panels, shrink=0.7, label="non-zeros in a square")
-    figure.suptitle(_label(title, 110), **_LITERAL)
+    figure.suptitle(shown(title, 110), **LITERAL)
     return figure
 
 
@@ -127,81 +129,68 @@ def _titles(cases: Sequence[Record]) -> tuple[str, list[str]]:
     return ", ".join(text for key, text in shared.items() if key not in ("method", "weighting")), labels
 
 
-def _panels(count: int, columns: int) -> tuple[Figure, list[Axes]]:
-    rows = math.ceil(count / columns)
-    figure = Figure(figsize=(max(4.2 * columns, 6.4), 3.3 * rows + 0.5), layout="constrained")
-    panels = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
-    for panel in panels:
-        panel.grid(alpha=0.25)
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure, panels
-
-
-def _colours(count: int) -> list[ColorType]:
-    if count <= 10:
-        return [f"C{number}" for number in range(count)]
-    return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
-
-
-def _legend(
-    owner: Figure | Axes, lines: Sequence[Line2D], labels: Sequence[str], loc: LegendLocType, ncols: int = 1
-) -> None:
-    shown = np.unique(np.linspace(0, len(lines) - 1, _MOST_IN_A_LEGEND).round().astype(int))
-    # Some versions of matplotlib hide a label that begins with an underscore, so the texts are set afterwards.
-    legend = owner.legend(
-        [lines[k] for k in shown], ["-"] * len(shown), frameon=False, fontsize="small", loc=loc, ncols=ncols
-    )
-    for text, k in zip(legend.get_texts(), shown, strict=True):
-        text.set(text=labels[k], **_LITERAL)
-
-
-def _legend_below(figure: Figure, lines: Sequence[Line2D], labels: Sequence[str]) -> None:
-    if any(labels):
-        columns = int(figure.get_figwidth() * 13 // (max(map(len, labels)) + 8))
-        _legend(figure, lines, labels, loc="outside lower center", ncols=max(1, min(columns, len(lines))))
-
-
-def _curve(panel: Axes, x: ArrayLike, y: ArrayLike, colour: ColorType, **style: str | float) -> Line2D:
-    x, y = np.array(x, float), np.array(y, float)
-    order = np.argsort(x, kind="stable")
-    (line,) = panel.plot(x[order], y[order], color=colour, marker="." if len(x) < 25 else None)
-    line.set(**style)
-    return line
-
-
 def _distributions(cases: Sequence[Record], labels: Sequence[str], with_trend: bool) -> Figure:
-    figure, panels = _panels(4, 2) if with_trend else _panels(3, 3)
+    with_slopes = len(cases) == 1 and bool(cases[0].get("sensitivities")) and not with_trend
+    figure, panels = new_panels(4, 2) if with_trend else new_panels(5 if with_slopes else 3, 3)
+    if with_slopes:
+        decision_plots.sensitivities(panels[3], panels[4], cases[0])
     density, cumulative, tail = panels[:3]
     lines = []
-    for number, (case, colour) in enumerate(zip(cases, _colours(len(cases)), strict=True)):
+    for number, (case, colour) in enumerate(zip(cases, colours_for(len(cases)), strict=True)):
         # Two methods that agree would otherwise hide one another.
         style = {"linestyle": "--" if number % 2 and not with_trend else "-"}
         if "pdf" in case:
-            _curve(density, case["t"], case["pdf"], colour, **style)
-        lines.append(_curve(cumulative, case["t"], case["cdf"], colour, **style))
-        survival = np.array(case["sf"], float)
-        _curve(tail, case["t"], np.where(survival > 0, survival, np.nan), colour, **style)
+            draw_curve(density, case["t"], case["pdf"], colour, **style)
+        t, cdf, survival = _with_jumps(case)
+        lines.append(draw_curve(cumulative, t, cdf, colour, **style))
+        draw_curve(tail, t, np.where(survival > 0, survival, np.nan), colour, **style)
         if "cdf_low" in case:
             _band(cumulative, tail, case, colour)
         _mark_quantiles(panels[:3], case, colour, named=len(cases) == 1)
     measured = _measured(cumulative, tail, cases)
+    clock = cases[0].get("settings", {}).get("clock")
     titles = "Density", "Distribution function", "Tail"
     for panel, title, axis in zip(panels, titles, ("f(t)", "P(T ≤ t)", "P(T > t)"), strict=False):
-        panel.set(title=title, xlabel="t", ylabel=axis)
+        panel.set(title=title, ylabel=axis)
+        panel.set_xlabel(shown(f"t, the integral of {clock}" if clock else "t", 45)).set(**LITERAL)
     if any(value > 0 for case in cases for curve in (case, case.get("against", case)) for value in curve["sf"]):
         tail.set_yscale("log")
         if measured:
             # Far beyond the measured times, a prediction would leave no room for them.
             least = min(value for case in cases for value in (1.0, *case.get("against", case)["sf"]) if value > 0)
             tail.set_ylim(max(tail.get_ylim()[0], min(least / 10, 1e-4)), 1.5)
+    for atom in cases[0].get("atoms", ())[:_MOST_ATOMS] if len(cases) == 1 else ():
+        if atom["probability"] >= 1e-3 and min(cases[0]["t"]) <= atom["at"] <= max(cases[0]["t"]):
+            _mark_atom(density, atom)
     density.set_ylim(bottom=0)
     cumulative.set_ylim(0, 1.03)
     if with_trend:
         _trend(panels[3], cases, [name for name, _ in records.answers(cases[0]) if name != "std"])
         panels[3].set(title="Quantiles and mean", ylabel="t")
     named = [label or "predicted" for label in labels] if measured else labels
-    _legend_below(figure, [*lines, *measured.values()], [*named, *measured])
+    legend_below(figure, [*lines, *measured.values()], [*named, *measured])
     return figure
+
+
+def _with_jumps(case: Record) -> np.ndarray:
+    """The times, the CDF and the tail, with a point just before each atom among those times, so that it is a step."""
+    points = np.array([case[key] for key in ("t", "cdf", "sf")], float).T
+    before = [
+        points[case["t"].index(atom["at"])] + [0, -atom["probability"], atom["probability"]]
+        for atom in case.get("atoms", ())
+        if atom["at"] in case["t"]
+    ]
+    return np.vstack([*before, points]).T
+
+
+def _mark_atom(density: Axes, atom: Record) -> None:
+    """An arrow stands for what the density leaves out. Its height is the atom's probability, in panel heights."""
+    top = 0.1 + 0.8 * atom["probability"]
+    style = {"arrowstyle": "<-", "color": "C0", "linewidth": 1.5}
+    place = density.get_xaxis_transform()
+    density.annotate(
+        f"{atom['probability']:.3g}", (atom["at"], 0), (atom["at"], top), xycoords=place, ha="center", arrowprops=style
+    )
 
 
 def _band(cumulative: Axes, tail: Axes, case: Record, colour: ColorType) -> None:
@@ -219,10 +208,10 @@ def _measured(cumulative: Axes, tail: Axes, cases: Sequence[Record]) -> dict[str
 
     def draw(curve: Record, prefix: str, colour: ColorType, **style: str | float) -> Line2D:
         t, survival = curve[f"{prefix}t"], np.array(curve[f"{prefix}sf"], float)
-        _curve(tail, t, np.where(survival > 0, survival, np.nan), colour, **style)
-        return _curve(cumulative, t, curve[f"{prefix}cdf"], colour, **style)
+        draw_curve(tail, t, np.where(survival > 0, survival, np.nan), colour, **style)
+        return draw_curve(cumulative, t, curve[f"{prefix}cdf"], colour, **style)
 
-    for case, colour in zip(cases, _colours(len(cases)), strict=True):
+    for case, colour in zip(cases, colours_for(len(cases)), strict=True):
         if (against := case.get("against")) is None:
             continue
         if case.get("reach_probability", 1) < 1 and not case.get("conditional"):
@@ -237,9 +226,9 @@ def _measured(cumulative: Axes, tail: Axes, cases: Sequence[Record]) -> dict[str
             drawn.append(against["t"])
             name = f"measured in {PurePath(str(against['file'])).name}" if "file" in against else "measured"
             name += f", distance {against['distance']:.2g}" if len(cases) == 1 else ""
-            name += f" ({len(drawn)})" if _label(name) in lines else ""
+            name += f" ({len(drawn)})" if shown(name) in lines else ""
             shade = str(0.3 * ((len(drawn) - 1) % 3))
-            lines[_label(name)] = draw(against, "", shade, drawstyle="steps-post", linewidth=1.0)
+            lines[shown(name)] = draw(against, "", shade, drawstyle="steps-post", linewidth=1.0)
     return lines
 
 
@@ -257,34 +246,25 @@ def _mark_quantiles(panels: Sequence[Axes], case: Record, colour: ColorType, nam
             for panel in (density, cumulative, tail):
                 panel.axvline(t, color="0.6", linewidth=0.7, linestyle=":")
     if marks and cumulative.get_legend() is None:
-        _legend(cumulative, marks, names, loc="lower right" if case.get("reach_probability", 1) > 0.5 else "best")
+        add_legend(cumulative, marks, names, loc="lower right" if case.get("reach_probability", 1) > 0.5 else "best")
 
 
 def _measures_over_time(cases: Sequence[Record], labels: Sequence[str]) -> Figure:
     names = list(dict.fromkeys(name for case in cases for name, _ in records.series(case)))
-    figure, panels = _panels_for(names)
+    figure, panels = named_panels(names)
     lines = {}
-    for number, (case, colour) in enumerate(zip(cases, _colours(len(cases)), strict=True)):
+    for number, (case, colour) in enumerate(zip(cases, colours_for(len(cases)), strict=True)):
         for name, column in records.series(case):
-            lines[number] = _curve(panels[names.index(name)], case["t"], column, colour)
+            lines[number] = draw_curve(panels[names.index(name)], case["t"], column, colour)
     for panel in panels:
         panel.set(xlabel="t", ylabel="mean")
-    _legend_below(figure, list(lines.values()), labels)
+    legend_below(figure, list(lines.values()), labels)
     return figure
-
-
-def _panels_for(names: Sequence[str]) -> tuple[Figure, list[Axes]]:
-    if len(names) > _MOST_PANELS:
-        raise InputError(f"a picture has room for {_MOST_PANELS} measures, and there are {len(names)}")
-    figure, panels = _panels(len(names), 2 if len(names) == 4 else min(len(names), 3))
-    for panel, name in zip(panels, names, strict=True):
-        panel.set_title(_label(name, 45)).set(**_LITERAL)
-    return figure, panels
 
 
 def _trends(cases: Sequence[Record]) -> Figure:
     names = list(dict.fromkeys(name for case in cases for name, _ in records.answers(case)))
-    figure, panels = _panels_for(names)
+    figure, panels = named_panels(names)
     for panel, name in zip(panels, names, strict=True):
         _trend(panel, [case for case in cases if name in dict(records.answers(case))], [name])
     return figure
@@ -301,7 +281,7 @@ def _trend(panel: Axes, cases: Sequence[Record], names: Sequence[str]) -> None:
         position = {text: float(text) for text in texts}
     except ValueError:
         position = {text: float(number) for number, text in enumerate(texts)}
-        panel.set_xticks(list(position.values()), [_label(text, 16) for text in texts], **_LITERAL)
+        panel.set_xticks(list(position.values()), [shown(text, 16) for text in texts], **LITERAL)
     if all(place.is_integer() for place in position.values()) and texts[0].lstrip("-").isdecimal():
         panel.locator_params(axis="x", integer=True)
     points: dict[str, list[tuple[float, float]]] = {}
@@ -311,11 +291,14 @@ def _trend(panel: Axes, cases: Sequence[Record], names: Sequence[str]) -> None:
             if name in names:
                 key = " ".join([name] * (len(names) > 1) + [others]).strip()
                 points.setdefault(key, []).append((position[case["case"][axis]], value))
-    colours = _colours(len(points)) if len(names) == 1 else ["0.3"] * len(points)
+    colours = colours_for(len(points)) if len(names) == 1 else ["0.3"] * len(points)
     lines = [
-        _curve(panel, [x for x, _ in pairs], [y for _, y in pairs], colour, marker=_MARKERS[k % len(names) % 8], ms=4)
+        draw_curve(
+            panel, [x for x, _ in pairs], [y for _, y in pairs], colour, marker=_MARKERS[k % len(names) % 8], ms=4
+        )
         for k, (pairs, colour) in enumerate(zip(points.values(), colours, strict=True))
     ]
-    panel.set_xlabel(_label(axis)).set(**_LITERAL)
+    is_start = axis == "at" and "schedule" in cases[0].get("settings", {})
+    panel.set_xlabel("time of the start" if is_start else shown(axis)).set(**LITERAL)
     if len(lines) > 1:
-        _legend(panel, lines, [_label(key, 30) for key in points], loc="best")
+        add_legend(panel, lines, [shown(key, 30) for key in points], loc="best")

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import math
+import os
+import re
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from pathlib import Path
@@ -16,7 +19,9 @@ from hydra_passage.core.text import read_text
 FORMAT = 1
 CURVES = ("pdf", "cdf", "sf")
 QUANTILES = (0.5, 0.9, 0.95, 0.99)
-_LONGEST_SETTING = 400
+MOST_CASES, _LONGEST_SETTING = 10_000, 400
+# What a case that has failed holds in place of its answers.
+MARKS = ("status", "error")
 ESTIMATORS = ("mean", "variance", "stddev", "accumulated")
 # A JSON value and a JSON object. What they hold is known only from their keys.
 Json: TypeAlias = Any
@@ -78,6 +83,12 @@ _SHAPE: dict[str, object] = {
     "conditional_quantiles": {"*": _NUMBERS[0]},
     "against": {key: [(int, float)] for key in ("t", "cdf", "sf", "predicted_t", "predicted_cdf", "predicted_sf")},
     "method": str,
+    "status": str,
+    "error": str,
+    "sensitivities": {"*": {"value": (int, float), "cdf": [(int, float)], "quantiles": {"*": _NUMBERS[0]}}},
+    "vary": str,
+    "trials": [{"value": (int, float), "verdict": str, "requirements": [{"requirement": str, "value": _NUMBERS[0]}]}],
+    "atoms": [{"*": (int, float)}],
     "weighting": str,
     "case": {"*": str},
     "settings": {},
@@ -106,9 +117,17 @@ def check_shape(record: Record, place: Place | None) -> None:
             for prefix in ("", "predicted_") if "against" in case else ():
                 sound &= len({len(case["against"][prefix + key]) for key in ("t", "cdf", "sf")}) == 1
                 sound &= isinstance(case["against"]["distance"], int | float)
+            for own in case.get("sensitivities", {}).values():
+                sound &= len(own["cdf"]) == len(case["t"]) and own["value"] is not None
+            for trial in case["trials"] if "vary" in case else ():
+                tests = trial.get("requirements", ())
+                sound &= {"value", "verdict"} <= trial.keys() and all(
+                    {"requirement", "value"} <= t.keys() for t in tests
+                )
+            sound &= all(atom.keys() >= {"at", "probability"} for atom in case.get("atoms", ()))
             sound &= "cdf" not in case or bool(case["t"] and case["sf"])
             sound &= all(_fits(value, _NUMBERS[0]) for _, value in answers(case))
-    except (KeyError, ValueError, ArithmeticError):
+    except (KeyError, ValueError, ArithmeticError, AttributeError, TypeError):
         sound = False
     if not sound:
         raise InputError("the result is damaged: a key is missing, or has the wrong type or length", place)
@@ -118,6 +137,18 @@ def settings_text(constants: Mapping[str, object]) -> str:
     """A value may be a whole array of samples, of which the start is enough."""
     texts = (f"{name}={value}" for name, value in constants.items())
     return ", ".join(text if len(text) <= _LONGEST_SETTING else text[: _LONGEST_SETTING - 3] + "..." for text in texts)
+
+
+def case_folder(case: Mapping[str, str]) -> str:
+    """A file name that no other case has, such as N=6. It is empty outside a sweep."""
+    name = ",".join(f"{name}={value}" for name, value in case.items())
+    plain = re.sub(r"[^A-Za-z0-9_.,=+-]+", "_", name)[:100]
+    return plain if plain == name else f"{plain}-{hashlib.sha256(os.fsencode(name)).hexdigest()[:8]}"
+
+
+def answered(cases: Sequence[Record]) -> list[Record]:
+    """The cases that have not failed."""
+    return [case for case in cases if "status" not in case]
 
 
 def case_prefix(record: Record) -> str:
@@ -156,6 +187,8 @@ def series(record: Record) -> list[tuple[str, list[Json]]]:
 
 def answers(record: Record) -> list[tuple[str, Json]]:
     """The named single values that answer a command's question."""
+    if "vary" in record:
+        return [(record["vary"], record["value"]), *answers(record["result"])] if "value" in record else []
     found = [(name, value) for name, value in statistics(record).items() if not name.startswith("E[")]
     if "t" not in record:
         found += _estimates(record)
@@ -209,7 +242,7 @@ def summaries(records: Sequence[Record]) -> tuple[list[str], list[list[Json]]]:
     rows = [summary(record) for record in records]
     header = list(dict.fromkeys(name for row in rows for name in row))
     for record, row in zip(records, rows, strict=True):
-        if record.get("reach_probability", 1) == 1:
+        if record.get("reach_probability", 1) == 1 and "status" not in record:
             # Where every passage ends, those that end are all of them.
             row |= {f"conditional_{name}": value for name, value in statistics(record).items()}
             row.setdefault("reach_probability", 1.0)
@@ -218,9 +251,30 @@ def summaries(records: Sequence[Record]) -> tuple[list[str], list[list[Json]]]:
 
 def stacked(records: Sequence[Record]) -> tuple[list[str], list[list[Json]]]:
     """The header and rows of columns over time, one result below another, each row led by its case's constants."""
-    header = [*records[0].get("case", {}), "t", *(name for name, _ in series(records[0]))]
-    return header, [
-        [*record.get("case", {}).values(), *row]
-        for record in records
-        for row in zip(record["t"], *(column for _, column in series(record)), strict=True)
-    ]
+    first = answered(records)[0]
+    header = [*first.get("case", {}), "t", *(name for name, _ in series(first))]
+    return header, [[*record.get("case", {}).values(), *row] for record in records for row in _lines(record, first)]
+
+
+def _lines(record: Record, like: Record) -> list[tuple[Json, ...]]:
+    if "status" in record:
+        return [("",) * (1 + len(series(like)))]
+    return list(zip(record["t"], *(column for _, column in series(record)), strict=True))
+
+
+def swept(cases: Sequence[Record], marks: Sequence[str] = ()) -> tuple[list[str], list[list[Json]]]:
+    """The table of a sweep. Results that are nothing but columns over time are stacked.
+
+    It ends in the columns `marks`, which are some of MARKS.
+    """
+    first = next(iter(answered(cases)), {})
+    is_stacked = "t" in first and not answers(first)
+    header, rows = stacked(cases) if is_stacked else summaries(cases)
+    owners = [case for case in cases for _ in (_lines(case, first) if is_stacked else [case])]
+    marked = ([{"status": "ok", "error": "", **case}[key] for key in marks] for case in owners)
+    return [*header, *marks], [[*row, *more] for row, more in zip(rows, marked, strict=True)]
+
+
+def marks_in(cases: Sequence[Record]) -> tuple[str, ...]:
+    """MARKS, if some case has failed."""
+    return MARKS if len(answered(cases)) < len(cases) else ()

@@ -257,8 +257,7 @@ def jobs(record: Record) -> str:
 
 
 def sweep(record: Record) -> str:
-    """The table of a sweep, with a row for each case. Results that are nothing but columns over time are stacked."""
+    """The table of a sweep, with a row for each case, or for each time of one that has nothing but columns."""
     cases = record["cases"]
-    if "t" in cases[0] and not records.answers(cases[0]):
-        return table(*records.stacked(cases))
-    return table(*records.summaries(cases), digits=7)
+    digits = 7 if any(map(records.answers, cases)) or not any("t" in case for case in cases) else 10
+    return table(*records.swept(cases, records.marks_in(cases)[:1]), digits=digits)

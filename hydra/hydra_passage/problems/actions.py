@@ -14,14 +14,14 @@ from hydra_passage.languages.source import Source
 from hydra_passage.model import probes
 from hydra_passage.model.expression import FALSE, Expr
 from hydra_passage.model.probes import Probe
-from hydra_passage.problems.exploration import with_product_form
+from hydra_passage.problems.exploration import generated, with_product_form
 from hydra_passage.problems.long_run import LongRun, long_run, product_form
 from hydra_passage.problems.lumping import LumpedPassage
 from hydra_passage.problems.run import Run
 from hydra_passage.sparse.graph import closed_classes
 from hydra_passage.sparse.halo import Halo
 from hydra_passage.sparse.transpose import transposed
-from hydra_passage.statespace import Chain, SemiMarkovChain, generate
+from hydra_passage.statespace import Chain, SemiMarkovChain
 
 
 class MarkedChain:
@@ -35,7 +35,7 @@ class MarkedChain:
         team, model = run.team, plain.model
         self._run, self._source, self._plain, self._probe = run, source, plain, probe
         with run.timed("generate"):
-            self.chain = chain = generate(probes.marked(model, probe, exclude=exclude), team, run.max_states)
+            self.chain = chain = generated(run, probes.marked(model, probe, exclude=exclude))
         self.starts = chain.evaluate(probes.starts(model), "the probe", dtype=np.int16)
         self.instant = chain.evaluate(probes.instant(model), "the probe", dtype=np.int16)
         self.lost = chain.evaluate(probes.lost(model, exclude), "the probe", dtype=np.int16)

@@ -13,6 +13,8 @@ from hydra_passage.model.model import Model
 from hydra_passage.problems.deadlocks import warn_of_dead_ends
 from hydra_passage.problems.run import Run
 from hydra_passage.statespace import Chain, generate
+from hydra_passage.statespace.building import chain_between
+from hydra_passage.statespace.reuse import Explored
 from hydra_passage.store.chain_file import write_chain
 from hydra_passage.store.search_file import SearchFile
 from hydra_passage.store.stored_chain import StoredChain
@@ -37,12 +39,26 @@ def explore(run: Run, source: Source, model: Model) -> Chain:
         if run.checkpoint and (chain := run.checkpoint.recover("chain", read)):
             return chain
         search = SearchFile(run.checkpoint, model) if run.checkpoint else None
-        chain = generate(model, run.team, run.max_states, search)
+        chain = generated(run, model, search)
         warn_of_dead_ends(chain)
         if run.checkpoint and search:
             write_chain(run.checkpoint.folder / "chain.h5", chain)
             search.discard()
         return chain
+
+
+def generated(run: Run, model: Model, search: SearchFile | None = None) -> Chain:
+    """The model's chain. In a study, the states of an earlier case serve if only the rates have changed since."""
+    if run.kept is None or model.listing is not None:
+        return generate(model, run.team, run.max_states, search)
+    key = "states", model.phasing and model.phasing.level, *(variable.name for variable in model.variables)
+    if isinstance(earlier := run.kept.pop(key, None), Explored) and earlier.serves(model, run.team):
+        chain = chain_between(earlier.under(model, run.team), run.team)
+    else:
+        del earlier
+        chain = generate(model, run.team, run.max_states, search)
+    run.kept[key] = Explored.of(chain)
+    return chain
 
 
 def with_product_form(source: Source, chain: Chain, remark: bool = True) -> Chain:

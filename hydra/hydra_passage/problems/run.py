@@ -9,6 +9,7 @@ import os
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict, Unpack
@@ -34,6 +35,18 @@ if TYPE_CHECKING:
 
 PARTITIONERS = ("metis", "hypergraph", "linear", "random")
 _OPTIONAL = ("start", "stop", "vanishing", "clock", "horizon", "schedule")
+
+_kept: ContextVar[dict[object, object] | None] = ContextVar("kept", default=None)
+
+
+@contextmanager
+def keeping() -> Iterator[dict[object, object]]:
+    """Lets the enclosed runs, which are the cases of one study on one team, hand work on to one another."""
+    token = _kept.set(kept := {} if (outer := _kept.get()) is None else outer)
+    try:
+        yield kept
+    finally:
+        _kept.reset(token)
 
 
 class RunOptions(TypedDict, total=False):
@@ -75,16 +88,20 @@ class Run:
                 raise InputError(f"the seconds between checkpoints must be 0 or more, not {self._every:g}")
             self.partitioner = self.partitioner and keyword(self.partitioner, PARTITIONERS, "partitioner")
         self.threads = threads or self.team.default_threads()
-        precompile.most_cores = threads or precompile.most_cores
+        precompile.allow(threads, to="call")
         with self.team.together():
             self.engine = engine_named(options.get("engine", "native"), self.threads)
+        # In a study, what the earlier cases have left for this one.
+        self.kept = _kept.get()
         self.checkpoint: Checkpoint | None = None
         self._subfolder = self._digest = ""
 
     @classmethod
     def alone(cls) -> Run:
         """A run of this rank by itself, even under a launcher."""
-        return cls(comm=Team())
+        run = cls(comm=Team())
+        run.kept = None
+        return run
 
     @property
     def snapshots(self) -> Snapshots:
@@ -111,6 +128,13 @@ class Run:
         """The same run, with a checkpoint folder of its own."""
         own = copy.copy(self)
         own._subfolder = name
+        return own
+
+    def unsaved(self) -> Run:
+        """The same run, with no checkpoint."""
+        own = copy.copy(self)
+        own._folder = own.checkpoint = None
+        own.seconds = {}
         return own
 
     def save_apart(self, cut: Cut) -> None:

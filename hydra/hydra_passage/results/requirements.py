@@ -41,14 +41,18 @@ class Requirement:
         quantity = found[1].lower()
         return cls(quantity, *_meaning(quantity), found[2], float(found[3]))
 
-    def check(self, result: PassageTime) -> Record:
+    def __str__(self) -> str:
+        return f"{self.quantity} {self.comparison} {self.bound:.15g}"
+
+    def holds_at(self, value: float) -> bool:
+        return _COMPARISONS[self.comparison](value, self.bound)
+
+    def value_in(self, result: PassageTime) -> float:
         member = getattr(result, self.function)
-        value = float(member(*[] if self.argument is None else [self.argument]) if callable(member) else member)
-        return {
-            "requirement": f"{self.quantity} {self.comparison} {self.bound:.15g}",
-            "value": value,
-            "met": _COMPARISONS[self.comparison](value, self.bound),
-        }
+        return float(member(*[] if self.argument is None else [self.argument]) if callable(member) else member)
+
+    def check(self, result: PassageTime) -> Record:
+        return {"requirement": str(self), "value": (value := self.value_in(result)), "met": self.holds_at(value)}
 
 
 def _meaning(quantity: str) -> tuple[str, float | None]:

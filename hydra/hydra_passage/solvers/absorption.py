@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from hydra_passage.core.errors import RunError
 from hydra_passage.equations.balance import MOST_WORK, Equations
-from hydra_passage.equations.elimination import Elimination, Factors
+from hydra_passage.equations.elimination import Elimination, backward
 from hydra_passage.laplace.detail import marks
 from hydra_passage.model.model import SolverHints
 from hydra_passage.problems.posing import PassageProblem
 from hydra_passage.problems.problem import Problem
 from hydra_passage.solvers.task import Task
 from hydra_passage.statespace.absorbing import AbsorbingChain
-
-
-def backward(factors: Factors, supply: np.ndarray) -> np.ndarray:
-    """The h with (diag(exit rates) - rates) h = supply. Nothing is subtracted, so every entry keeps its digits."""
-    pivots = np.repeat(factors.pivot, np.diff(factors.plan.fill.indptr))
-    return replace(factors, onward=factors.inward / pivots, inward=factors.onward * pivots).occupancy(supply)
 
 
 class PassageEquations:

@@ -15,9 +15,8 @@ from scipy.sparse import csr_array
 
 from hydra_passage.core.errors import RunError
 from hydra_passage.engines.lanes import WIDTH, padded_vector
-from hydra_passage.equations.elimination import Elimination, Factors, plan_elimination
+from hydra_passage.equations.elimination import Elimination, Factors, backward, plan_elimination
 from hydra_passage.laplace.detail import marks
-from hydra_passage.solvers.absorption import backward
 from hydra_passage.solvers.transform.krylov import bicgstab
 from hydra_passage.solvers.transform.sweeps import ROUNDING, ROW, from_lanes, read_out, sweep, sweep_each, to_lanes
 from hydra_passage.solvers.transform.system import Lists, System

@@ -1,0 +1,105 @@
+"""The real constants of a model, which have a derivative, and the model as they move a little."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from hydra_passage.core.errors import InputError, suggestion
+from hydra_passage.core.progress import log
+from hydra_passage.core.spelling import argument
+from hydra_passage.languages.source import Source
+from hydra_passage.studies.cases import joined
+
+# The step of a difference of rates, as a share of the constant. Rounding and curvature then each leave about 1e-11.
+STEP = 2.0**-17
+
+
+class NoDerivative(InputError):
+    """The passage has no derivative by a constant, or none that can be found."""
+
+    on_all_ranks = True
+
+    @classmethod
+    def by(cls, name: str, cause: str) -> NoDerivative:
+        return cls(f"there is no derivative by '{name}': {cause}", argument("sensitivity"))
+
+
+@contextmanager
+def silence() -> Iterator[None]:
+    """Keeps the remarks on a model from being made again for each of its neighbours."""
+
+    def refuse(_: logging.LogRecord) -> bool:
+        return False
+
+    log.addFilter(refuse)
+    try:
+        yield
+    finally:
+        log.removeFilter(refuse)
+
+
+@dataclass(frozen=True)
+class Constant:
+    source: Source
+    name: str
+    value: float
+
+    def moved(self, share: float) -> Source:
+        """The source with the constant at 1 + `share` times its value."""
+        with silence():
+            return self.source.with_constants(
+                joined(self.source, {self.name: repr(float(self.value * (1 + share)))})
+            ).validated()
+
+
+def numbers_of(source: Source) -> Mapping[str, float]:
+    from hydra_passage.languages.toml import TomlSource
+    from hydra_passage.languages.toml.table import with_settings
+
+    def leaves(table: dict, prefix: str) -> Iterator[tuple[str, float]]:
+        for key, value in table.items():
+            if isinstance(value, dict) and "." not in key:
+                yield from leaves(value, f"{prefix}{key}.")
+            elif type(value) in (int, float) and "." not in key:
+                yield prefix + key, float(value)
+
+    if isinstance(source, TomlSource):
+        return dict(leaves(with_settings(source.top, source.origin.constants).values, ""))
+    return source.model.parameters
+
+
+def constants_named(source: Source, names: Sequence[str]) -> tuple[list[Constant], bool]:
+    """The constants with these names, and whether they are "all" that are real."""
+    numbers = numbers_of(source)
+    every = any(name.lower() == "all" and name not in numbers for name in names)
+    named = [name for name in dict.fromkeys(names) if name in numbers or name.lower() != "all"]
+    found = {name: _real(source, name) for name in named}
+    for name in numbers if every else ():
+        try:
+            found[name] = _real(source, name)
+        except NoDerivative as reason:
+            log.debug("%s", reason.message)
+    if not found:
+        raise InputError("the model has no real constant that sets only rates or times", argument("sensitivity"))
+    return list(found.values()), every
+
+
+def _real(source: Source, name: str) -> Constant:
+    numbers = numbers_of(source)
+    if name not in numbers and name in source.constants:
+        raise NoDerivative.by(name, "it is no number that sets only rates; compare its values in a sweep")
+    if name not in numbers:
+        raise InputError(f"the model sets no constant '{name}'{suggestion(name, numbers)}", argument("sensitivity"))
+    if not numbers[name]:
+        raise NoDerivative.by(name, "it is 0, where the model may gain states; give it a small value")
+    constant = Constant(source, name, float(numbers[name]))
+    try:
+        for share in (-STEP, STEP):
+            constant.moved(share)
+    except InputError as error:
+        cause = f"the model is refused if it moves a little ({error.message}); compare its values in a sweep"
+        raise NoDerivative.by(name, cause) from None
+    return constant
