@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Unpack
 
 from numpy.typing import ArrayLike
@@ -36,7 +37,7 @@ def simulate(
     period: float | None = None,
     at: float | None = None,
     times: ArrayLike | None = None,
-    samples: int = SAMPLES,
+    samples: int | None = None,
     seed: int = 0,
     confidence: float = 0.95,
     max_steps: int = MOST_STEPS,
@@ -50,10 +51,13 @@ def simulate(
 
     The passage of a network comes from long runs of the event simulator, unless it is a small and plain one. Its
     samples are then correlated, and the intervals allow for that.
+
+    There are 100,000 `samples` by default. But under a schedule, each sample of a network's customer who arrives `at` a
+    moment takes a whole period, so the default is then that of `passage`: as many as 1% needs, within a limit of work.
     """
     run = Run(**options)
     with run.team.together():
-        check_sampling(samples, seed, confidence, max_steps)
+        check_sampling(SAMPLES if samples is None else samples, seed, confidence, max_steps)
         written, changes = loaded_for(model, schedule, period, at)
         states = source, target, exclude, weighting
         asked = Question(*states, True, start, stop, probe, False, vanishing, clock, horizon, changes)
@@ -61,4 +65,6 @@ def simulate(
             run, written, asked, times=times, samples=samples, seed=seed, confidence=confidence, max_steps=max_steps
         )
         is_large = request.follows_a_customer and (asked.is_retimed or not has_small_model(written))
+    if samples is None and not (is_large and changes and changes.at is not None):
+        request = replace(request, samples=SAMPLES)
     return by_events(request) if is_large else by_walking(request)

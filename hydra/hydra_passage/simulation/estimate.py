@@ -13,9 +13,11 @@ from numpy.typing import ArrayLike
 from hydra_passage.core.errors import InputError
 from hydra_passage.output.records import Record
 from hydra_passage.results.passage_time import Curves, PassageTime
+from hydra_passage.results.report import Report
 
 # A sum of fixed delays may round to just above the time that it equals.
 _ROUNDING = 1e-12
+_MOST_ATOMS = 100
 
 
 class Simulated(PassageTime):
@@ -26,6 +28,9 @@ class Simulated(PassageTime):
     """
 
     error_kind = "statistical"
+    # The places of the atoms, if they have been looked for, and a value that no passage that ends can exceed.
+    _atoms: np.ndarray | None = None
+    _ceiling = math.inf
 
     def __init__(self, samples: np.ndarray, confidence: float) -> None:
         super().__init__("simulation")
@@ -40,7 +45,21 @@ class Simulated(PassageTime):
         return Simulated(self.samples[np.isfinite(self.samples)], self.confidence)
 
     def _given_end(self, brief: bool) -> PassageTime:
-        return self._of_those_that_end()
+        ending = self._of_those_that_end()
+        ending._atoms, ending._ceiling = self._atoms, self._ceiling
+        return ending
+
+    def _with_atoms(self, places: np.ndarray, ceiling: float = math.inf) -> Report:
+        """Leaves the samples at these rising places out of the density, and reports the likeliest of them."""
+        self._atoms, self._ceiling = places, ceiling
+        counts = self._counts_at(places)
+        listed = np.sort(np.argsort(-counts, kind="stable")[:_MOST_ATOMS])
+        return Report(
+            atoms=[{"at": float(places[k]), "probability": float(counts[k] / len(self._sorted))} for k in listed]
+        )
+
+    def _counts_at(self, places: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._finite, places, "right") - np.searchsorted(self._finite, places, "left")
 
     def _intervals(self, t: np.ndarray, quantiles: Sequence[float], moments: int) -> Record:
         low, high = self.cdf_interval(t) if len(t) else (t, t)
@@ -59,13 +78,27 @@ class Simulated(PassageTime):
     def _curves(self, t: np.ndarray) -> Curves:
         """The density is a count in a window about each time, as wide as a bin of Freedman and Diaconis."""
         n, count, pdf = len(self._sorted), self._count(t), np.zeros(len(t))
-        if len(self._finite):
+        if self._atoms is not None:
+            pdf = self._density_between_atoms(t)
+        elif len(self._finite):
             least, lower, upper, greatest = np.quantile(self._finite, [0, 0.25, 0.75, 1])
             half = (upper - lower or greatest - least) / len(self._finite) ** (1 / 3)
             start = np.maximum(t - half, 0)
             if half > _ROUNDING * greatest:
                 pdf = (self._count(t + half) - self._count(start)) / (n * (np.minimum(t, half) + half))
         return Curves(pdf, count / n, (n - count) / n)
+
+    def _density_between_atoms(self, t: np.ndarray) -> np.ndarray:
+        """The window is cut to the range of the samples, since such a density often ends with a jump."""
+        assert self._atoms is not None
+        spread = self._finite[~np.isin(self._finite, self._atoms)]
+        if len(spread) < 2:
+            return np.zeros(len(t))
+        lower, upper = np.quantile(spread, [0.25, 0.75])
+        half = (upper - lower or spread[-1] - spread[0]) / len(spread) ** (1 / 3)
+        start, end = np.maximum(t - half, self._finite[0]), np.minimum(t + half, self._finite[-1])
+        inside = np.searchsorted(spread, end, "right") - np.searchsorted(spread, start, "left")
+        return np.where(t > self._finite[-1], 0.0, inside / (len(self._sorted) * np.maximum(end - start, half or 1.0)))
 
     def _quantile(self, p: float) -> float:
         return self._order_statistic(math.ceil(p * len(self._sorted) * (1 - _ROUNDING)))
@@ -95,9 +128,18 @@ class Simulated(PassageTime):
         low, high = (bisect_left(range(n), level, key=lambda k: bdtr(k, n, p)) for level in (tail, 1 - tail))
         return self._order_statistic(low), self._order_statistic(high + 1)
 
+    def _limits_if_all_equal(self, centre: float, order: int) -> tuple[float, float] | None:
+        """Samples that all lie in one atom show no spread, though a share that none has met may lie anywhere."""
+        if self._atoms is None or not self._sorted[0] == self._sorted[-1] < math.inf:
+            return None
+        share = float(self.cdf_interval(math.inf)[0])
+        return share * centre, share * centre + (1 - share) * self._ceiling**order
+
     def moment_interval(self, order: int) -> tuple[float, float]:
         """The limits of a raw moment, by Student's t."""
         n, centre = len(self._sorted), self.moment(order)
+        if limits := self._limits_if_all_equal(centre, order):
+            return limits
         if n < 2 or not 0 < centre < math.inf:
             return (0.0, math.inf) if n < 2 else (centre, centre)
         spread = centre * np.std(self._sorted**order / centre, ddof=1) / math.sqrt(n)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.sparse import csr_array
 
 from hydra_passage.core.jit import bare_kernel, kernel
 from hydra_passage.distributions.streams import exponential, stream_of, uniform
+from hydra_passage.simulation.clocked_walk import ACCOUNT, NEARLY, catch_up, open_account
 from hydra_passage.simulation.delays import draw, empty_stack, node_table
 from hydra_passage.simulation.walk import IS_TARGET, NEVER_ARRIVES, Sampling, first_above
 from hydra_passage.simulation.walker import PathTooLong
@@ -30,18 +32,22 @@ def _walk(matrix: tuple, laws: tuple, question: Sampling, wanted: np.ndarray, ti
     """Draws samples for a while. Returns how many, or -1 if a path is too long."""
     indptr, columns, sums = matrix
     law_of_entry, roots, nodes, parameters = laws
-    stream, stack = scratch
-    work = 0
+    stream, stack, accounts, earning, horizon = scratch
+    account, work = accounts[0], 0
     for position in range(len(wanted)):
         if work > _STEPS_A_CALL:
             return position
         stream[0] = stream_of(question.key, wanted[position])
         row = first_above(question.cumulative, uniform(stream, 0) * question.cumulative[-1])
         state, clock, steps = int(question.sources[min(row, len(question.sources) - 1), 0]), 0.0, 0
-        while not (steps and question.flags[state] == IS_TARGET):
+        open_account(account)
+        while not (steps and question.flags[state] == IS_TARGET) and clock < horizon * NEARLY:
             first, last = indptr[state], indptr[state + 1]
+            if len(earning):
+                catch_up(account, clock)
+                account["held"] = earning[state]
             if question.flags[state] & NEVER_ARRIVES or first == last:
-                clock = np.inf
+                clock = np.inf if question.flags[state] & NEVER_ARRIVES else horizon
                 break
             if steps >= question.most_steps:
                 return -1
@@ -51,6 +57,8 @@ def _walk(matrix: tuple, laws: tuple, question: Sampling, wanted: np.ndarray, ti
             else:
                 clock += exponential(stream, 0) / sums[last - 1]
             state, steps = columns[k], steps + 1
+        if len(earning) and clock < np.inf:
+            clock = catch_up(account, clock if clock < horizon * NEARLY else horizon)
         times[position], work = clock, work + steps + 1
     return len(wanted)
 
@@ -59,7 +67,8 @@ class ListedWalker:
     """Draws passage times of a listed chain.
 
     `matrix` holds rates. With `forms` it holds probabilities, and its entry k takes the time of law law_of_entry[k].
-    The question's sources are state numbers, and its flags are those of all the states in order.
+    The question's sources are state numbers, and its flags are those of all the states in order. After
+    `measure`, it draws what the paths earn.
     """
 
     def __init__(
@@ -74,10 +83,15 @@ class ListedWalker:
         nodes, roots = node_table(forms or [])
         entries = np.zeros(0, np.int64) if law_of_entry is None else law_of_entry.astype(np.int64)
         self._laws = entries, roots, nodes, np.zeros((0, 0)) if parameters is None else parameters.copy("C")
+        self._earning, self._horizon = np.zeros(0), math.inf
+
+    def measure(self, earning: np.ndarray, horizon: float) -> None:
+        """Each state earns its rate in `earning`, and a path ends at the `horizon` if not before."""
+        self._earning, self._horizon = np.ascontiguousarray(earning, float), horizon
 
     def run(self, question: Sampling, wanted: np.ndarray, times: np.ndarray) -> Iterator[int]:
         """Puts the time of sample wanted[k] in times[k]. Now and then it yields the number of samples done."""
-        done, scratch = 0, (np.zeros(1, np.uint64), empty_stack())
+        done, scratch = 0, (np.zeros(1, np.uint64), empty_stack(), np.zeros(1, ACCOUNT), self._earning, self._horizon)
         while done < len(wanted):
             if (count := _walk(self._matrix, self._laws, question, wanted[done:], times[done:], scratch)) < 0:
                 raise PathTooLong

@@ -132,11 +132,13 @@ class Replicated(Simulated):
             # The rate is as uncertain as the tail's share, so the step is lengthened by up to a half.
             excess = (p - least) / tail
             high = max(high, estimate + scale * math.log1p(excess) * (1 + min(excess, 0.5)))
-        return low, high
+        return low, min(high, self._ceiling) if self.reach_probability == 1 else high
 
     def moment_interval(self, order: int) -> tuple[float, float]:
         """The limits of a raw moment."""
-        if not 0 < (centre := self.moment(order)) < math.inf:
+        if limits := self._limits_if_all_equal(centre := self.moment(order), order):
+            return limits
+        if not 0 < centre < math.inf:
             return centre, centre
         totals = np.array([np.sum(run**order / centre) for run in self._runs])
         low, high = ratio_interval(totals, self._sizes, self.confidence)

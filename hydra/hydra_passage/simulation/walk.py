@@ -17,7 +17,7 @@ from hydra_passage.model.program import LANES, Program, run
 from hydra_passage.simulation.delays import draw
 from hydra_passage.simulation.timers import UNSET, Ages, Timers, begin, soonest, spend
 
-# Control instructions. CHOOSE takes the CONDITIONS, the weight of each node, and two for each timer.
+# Control instructions. CHOOSE takes the CONDITIONS, the weight of each node, two for each timer, and a clock.
 # ONLY_IF_CHOSEN skips to its argument unless a lane has chosen the next leaf. FIRE takes that leaf's new values, and
 # then for a sojourn whether its law is sound, and its parameters.
 CHOOSE, ONLY_IF_CHOSEN, FIRE = range(3)
@@ -29,7 +29,7 @@ IS_TARGET, NEVER_ARRIVES = 1, 2
 DONE, PAUSED, TOO_LONG, TIMELESS, FAULT = range(5)
 MOST_TIMELESS_STEPS = 1_000_000
 # A lane's path has not begun until it is in a tangible state, and cannot arrive until it has left that state.
-_UNBEGUN, _AT_SOURCE, _UNDER_WAY = range(3)
+_UNBEGUN, _AT_SOURCE, UNDER_WAY = range(3)
 
 
 class Plan(NamedTuple):
@@ -120,25 +120,27 @@ def first_above(rising: np.ndarray, value: float | np.uint64) -> int:
 
 
 @inline_kernel
-def _begin(plan: Plan, question: Sampling, lanes: Lanes, lane: int, wanted: np.ndarray) -> None:
-    """Gives a lane the next sample, or leaves it idle."""
+def begin_path(plan: Plan, question: Sampling, lanes: Lanes, lane: int, wanted: np.ndarray) -> int:
+    """Gives a lane the next sample and returns its source, or leaves it idle and returns -1."""
     position = lanes.cursor[0]
     lanes.sample[lane] = position if position < len(wanted) else -1
-    if position < len(wanted):
-        lanes.cursor[0] += 1
-        lanes.streams[lane] = stream_of(question.key, wanted[position])
-        row = first_above(question.cumulative, uniform(lanes.streams, lane) * question.cumulative[-1])
-        row = min(row, len(question.sources) - 1)
-        for v in range(len(lanes.following)):
-            lanes.following[v, lane] = question.sources[row, v]
-        if len(lanes.left):
-            begin(plan.timers, question.ages, row, lanes.left, lanes.streams, int64(lane))
-        lanes.clock[lane], lanes.steps[0, lane], lanes.steps[1, lane], lanes.stage[lane] = 0.0, 0, 0, _UNBEGUN
-        lanes.met[lane] = -1.0
+    if position >= len(wanted):
+        return -1
+    lanes.cursor[0] += 1
+    lanes.streams[lane] = stream_of(question.key, wanted[position])
+    row = first_above(question.cumulative, uniform(lanes.streams, lane) * question.cumulative[-1])
+    row = min(row, len(question.sources) - 1)
+    for v in range(len(lanes.following)):
+        lanes.following[v, lane] = question.sources[row, v]
+    if len(lanes.left):
+        begin(plan.timers, question.ages, row, lanes.left, lanes.streams, int64(lane))
+    lanes.clock[lane], lanes.steps[0, lane], lanes.steps[1, lane], lanes.stage[lane] = 0.0, 0, 0, _UNBEGUN
+    lanes.met[lane] = -1.0
+    return row
 
 
 @inline_kernel
-def _outcome(program: Program, question: Sampling, lanes: Lanes, lane: int) -> float:
+def outcome_of(program: Program, question: Sampling, lanes: Lanes, lane: int) -> float:
     """In a tangible state: the passage time if the path ends here, -1 if it goes on, and NaN on a fault."""
     _, operands, registers = program
     variables = len(lanes.source)
@@ -163,13 +165,13 @@ def _outcome(program: Program, question: Sampling, lanes: Lanes, lane: int) -> f
     if lanes.stage[lane] == _AT_SOURCE:
         for v in range(variables):
             if lanes.source[v, lane] != registers[v, lane]:
-                lanes.stage[lane] = _UNDER_WAY
-    return lanes.clock[lane] if target and lanes.stage[lane] == _UNDER_WAY else -1.0
+                lanes.stage[lane] = UNDER_WAY
+    return lanes.clock[lane] if target and lanes.stage[lane] == UNDER_WAY else -1.0
 
 
 @inline_kernel
-def _outcome_in_passing(plan: Plan, lanes: Lanes, lane: int) -> float:
-    """`_outcome` in a vanishing state. Where such states are skipped, it only notes what the first would have meant."""
+def outcome_in_passing(plan: Plan, lanes: Lanes, lane: int) -> float:
+    """`outcome_of` in a vanishing state. Where those are skipped, it only notes what the first would have meant."""
     _, operands, registers = plan.program
     target, excluded = registers[operands[TARGET], lane], registers[operands[EXCLUDED], lane]
     if target != target or excluded != excluded:
@@ -180,7 +182,7 @@ def _outcome_in_passing(plan: Plan, lanes: Lanes, lane: int) -> float:
 
 
 @inline_kernel
-def _pick(plan: Plan, which: int, lane: int, level: float) -> int:
+def pick(plan: Plan, which: int, lane: int, level: float) -> int:
     """The node of a list at which the running sum of the weights passes `level`."""
     _, operands, registers = plan.program
     last = -1
@@ -195,7 +197,7 @@ def _pick(plan: Plan, which: int, lane: int, level: float) -> int:
 
 
 @inline_kernel
-def _choose(plan: Plan, lanes: Lanes, lane: int, node: int) -> bool:
+def choose(plan: Plan, lanes: Lanes, lane: int, node: int) -> bool:
     """Enters the lane under the node's leaf, or under one member of each of its parts. Returns False on a fault."""
     _, operands, registers = plan.program
     height = 0
@@ -216,7 +218,7 @@ def _choose(plan: Plan, lanes: Lanes, lane: int, node: int) -> bool:
             total += weight if weight >= 0 else np.nan
         if not 0 < total < np.inf:
             return False
-        node = _pick(plan, part, lane, total * uniform(lanes.streams, lane))
+        node = pick(plan, part, lane, total * uniform(lanes.streams, lane))
 
 
 @bare_kernel
@@ -243,7 +245,7 @@ def _race(plan: Plan, lanes: Lanes, lane: int, timer: int) -> int:
     lanes.clock[lane] += time
     lanes.steps[1, lane] = 0
     if time < due:
-        return _pick(plan, 0, lane, total * uniform(lanes.streams, lane))
+        return pick(plan, 0, lane, total * uniform(lanes.streams, lane))
     lanes.left[timer, lane] = UNSET
     return plan.timers.actions[timer]
 
@@ -254,14 +256,14 @@ def _decide(plan: Plan, question: Sampling, lanes: Lanes, lane: int, work: tuple
     wanted, times = work
     _, operands, registers = plan.program
     total, vanishing = lanes.totals[0, lane], registers[operands[VANISHING], lane] != 0
-    outcome = _outcome_in_passing(plan, lanes, lane) if vanishing else _outcome(plan.program, question, lanes, lane)
+    outcome = outcome_in_passing(plan, lanes, lane) if vanishing else outcome_of(plan.program, question, lanes, lane)
     if outcome != outcome or registers[operands[SOUND], lane] != 1:
         return FAULT
     timer = soonest(plan.timers, plan.program, lanes.left, lanes.streams, int64(lane)) if len(lanes.left) else -1
     if outcome >= 0 or (total == 0 and not vanishing and timer < 0):
         times[lanes.sample[lane]] = outcome if outcome >= 0 else np.inf
         lanes.cursor[2] += lanes.met[lane] >= 0 and lanes.met[lane] != times[lanes.sample[lane]]
-        _begin(plan, question, lanes, lane, wanted)
+        begin_path(plan, question, lanes, lane, wanted)
         return DONE
     if not total < np.inf or 0 < lanes.totals[1, lane] < total:
         return FAULT
@@ -272,13 +274,13 @@ def _decide(plan: Plan, question: Sampling, lanes: Lanes, lane: int, work: tuple
         return TOO_LONG
     lanes.steps[0, lane] += not vanishing
     lanes.steps[1, lane] += 1
-    node = _race(plan, lanes, lane, timer) if timer >= 0 else _pick(plan, 0, lane, total * uniform(lanes.streams, lane))
+    node = _race(plan, lanes, lane, timer) if timer >= 0 else pick(plan, 0, lane, total * uniform(lanes.streams, lane))
     if plan.nodes[node, 3]:
-        lanes.stage[lane] = _UNDER_WAY
+        lanes.stage[lane] = UNDER_WAY
     elif not vanishing and timer < 0:
         lanes.clock[lane] += exponential(lanes.streams, lane) / total
         lanes.steps[1, lane] = 0
-    return DONE if _choose(plan, lanes, lane, node) else FAULT
+    return DONE if choose(plan, lanes, lane, node) else FAULT
 
 
 @inline_kernel
@@ -306,36 +308,51 @@ def _fire(plan: Plan, lanes: Lanes, leaf: int, first: int, last: int) -> int:
     return -1
 
 
+@inline_kernel
+def weigh(plan: Plan, lanes: Lanes) -> tuple[int, int]:
+    """Runs the program's first part in the states that follow. Returns the lanes in use, and where it has stopped."""
+    registers, width = plan.program.registers, LANES
+    while width and lanes.sample[width - 1] < 0:
+        width -= 1
+    for v in range(len(lanes.following)):
+        for lane in range(LANES):
+            registers[v, lane] = lanes.following[v, lane]
+    at = run(plan.program, 0, width)
+    _add_weights(plan, lanes.totals)
+    return width, at
+
+
+@inline_kernel
+def fire_chosen(plan: Plan, lanes: Lanes, at: int, width: int) -> bool:
+    """Runs the rest of the program. Returns False on a fault."""
+    code = plan.program.code
+    for leaf in range(len(plan.leaves)):
+        at += 1
+        if not lanes.counts[leaf]:
+            at = int64(code[at, 1]) - 1
+            continue
+        at = run(plan.program, at + 1, width)
+        lanes.cursor[1] = _fire(plan, lanes, leaf, int64(code[at, 2]), int64(code[at, 3]))
+        if lanes.cursor[1] >= 0:
+            return False
+    return True
+
+
 @bare_kernel
 def walk(plan: Plan, question: Sampling, lanes: Lanes, wanted: np.ndarray, times: np.ndarray, rounds: int) -> int:
     """Takes up to `rounds` steps in every lane, and puts the time of sample wanted[k] in times[k] when it ends."""
-    code, _, registers = plan.program
     for lane in range(LANES):
         if lanes.sample[lane] < 0:
-            _begin(plan, question, lanes, lane, wanted)
+            begin_path(plan, question, lanes, lane, wanted)
     for _ in range(rounds):
-        width = LANES
-        while width and lanes.sample[width - 1] < 0:
-            width -= 1
+        width, at = weigh(plan, lanes)
         if not width:
             return DONE
-        for v in range(len(lanes.following)):
-            for lane in range(LANES):
-                registers[v, lane] = lanes.following[v, lane]
-        at = run(plan.program, 0, width)
-        _add_weights(plan, lanes.totals)
         for lane in range(width):
             status = _decide(plan, question, lanes, lane, (wanted, times)) if lanes.sample[lane] >= 0 else DONE
             if status != DONE:
                 lanes.cursor[1] = lane
                 return status
-        for leaf in range(len(plan.leaves)):
-            at += 1
-            if not lanes.counts[leaf]:
-                at = int64(code[at, 1]) - 1
-                continue
-            at = run(plan.program, at + 1, width)
-            lanes.cursor[1] = _fire(plan, lanes, leaf, int64(code[at, 2]), int64(code[at, 3]))
-            if lanes.cursor[1] >= 0:
-                return FAULT
+        if not fire_chosen(plan, lanes, at, width):
+            return FAULT
     return PAUSED

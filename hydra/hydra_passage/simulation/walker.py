@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from hydra_passage.core.errors import InputError, Place
-from hydra_passage.model.expression import FALSE, TRUE, ZERO, Expr, all_of, apply, value_of
+from hydra_passage.languages.schedule import Schedule
+from hydra_passage.model.expression import FALSE, ONE, TRUE, ZERO, Expr, all_of, apply, value_of
 from hydra_passage.model.faults import Inspection
 from hydra_passage.model.firing import enabled, firing_conditions, firing_rates, total_rate, vanishing
-from hydra_passage.model.model import Action, Model, Time, Transition, leaves
+from hydra_passage.model.model import Action, Measure, Model, Time, Transition, leaves
 from hydra_passage.model.program import LANES, Assembler
 from hydra_passage.model.sojourn import law_of, mixture_error, sojourn_error
 from hydra_passage.model.timers import skeleton
 from hydra_passage.simulation import walk
+from hydra_passage.simulation.clocked_walk import ACCOUNT, Timing, clocked_walk
 from hydra_passage.simulation.delays import empty_stack, node_table
+from hydra_passage.simulation.rows import ROW
 from hydra_passage.simulation.timers import Timers
 from hydra_passage.simulation.walk import Lanes, Plan, Sampling
 
@@ -33,7 +38,25 @@ class Condition:
     place: Place | None = None
 
 
-def _compile(written: Model, target: Expr, excluded: Expr, counts_vanishing: bool) -> Plan:
+@dataclass(frozen=True)
+class Clocking:
+    """A passage earns its `clock` until it ends, at the `horizon` if not before.
+
+    Under a `schedule` the model is a `merged` one, and the paths from source j begin between the times in moments[j].
+    """
+
+    clock: Measure
+    horizon: float = math.inf
+    schedule: Schedule | None = None
+    moments: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+
+    def refusal(self, rate: float, state: str) -> InputError:
+        cause = f"the clock '{self.clock.name}' is {rate:g} in state {state}"
+        return InputError(f"{cause}; it must be finite, and must not be negative", self.clock.place)
+
+
+def _compile(written: Model, target: Expr, excluded: Expr, counts_vanishing: bool, clock: Expr) -> Plan:
+    """The `clock` is the last operand of the first instruction that has any."""
     model = skeleton(written)
     delays = {k: a.delay for k, a in enumerate(written.transitions) if isinstance(a, Transition) and a.delay}
     actions, weights, lists = list(model.transitions), firing_rates(model.transitions), [0, len(model.transitions)]
@@ -61,7 +84,8 @@ def _compile(written: Model, target: Expr, excluded: Expr, counts_vanishing: boo
     if delays:
         # No weight has a timer's condition in it, and one that has no value must still be a fault.
         sound = all_of([sound, *(apply("eq", condition, condition) for condition in states[1::2])])
-    assembler.control(walk.CHOOSE, 0, [sound, vanishing(model.transitions), target, excluded, *weights, *states])
+    conditions = [sound, vanishing(model.transitions), target, excluded]
+    assembler.control(walk.CHOOSE, 0, [*conditions, *weights, *states, clock])
     laws = [None if leaf.sojourn is None else law_of(leaf.sojourn) for leaf in fired]
     forms, roots = node_table([law.form if law else () for law in laws])
     updated: list[int] = []
@@ -88,15 +112,27 @@ class Walker:
     `skipping_matters` tells whether some path so far would have ended otherwise if vanishing states were counted.
     """
 
-    def __init__(self, model: Model, target: Condition, excluded: Condition, counts_vanishing: bool = False) -> None:
+    def __init__(
+        self,
+        model: Model,
+        target: Condition,
+        excluded: Condition,
+        counts_vanishing: bool = False,
+        clocking: Clocking | None = None,
+    ) -> None:
         self._model, self._conditions = skeleton(model), {"target": target, "exclude": excluded}
-        self._plan = _compile(model, target.holds, excluded.holds, counts_vanishing)
+        self._clocking, clock = clocking, clocking.clock.value if clocking else ONE
+        self._plan = _compile(model, target.holds, excluded.holds, counts_vanishing, clock)
         self.skipping_matters = False
 
     def run(self, question: Sampling, wanted: np.ndarray, times: np.ndarray) -> Iterator[int]:
         """Puts the time of sample wanted[k] in times[k]. Now and then it yields the number of samples begun."""
         lanes = self._lanes()
-        while (status := walk.walk(self._plan, question, lanes, wanted, times, _ROUNDS)) == walk.PAUSED:
+        go_on = partial(walk.walk, self._plan, question, lanes, wanted, times)
+        if self._clocking:
+            work = self._timing(self._clocking), np.zeros(LANES, ACCOUNT), wanted, times
+            go_on = partial(clocked_walk, self._plan, question, lanes, work)
+        while (status := go_on(_ROUNDS)) == walk.PAUSED:
             yield int(lanes.cursor[0])
         self.skipping_matters |= bool(lanes.cursor[2])
         if status == walk.TOO_LONG:
@@ -105,6 +141,13 @@ class Walker:
             state = self._plan.program.registers[: len(self._model.variables), lanes.cursor[1]].tolist()
             at = Inspection(self._model, state, finite=False)
             raise self._trap(at) if status == walk.TIMELESS else self._fault(at)
+
+    def _timing(self, clocking: Clocking) -> Timing:
+        timers, schedule = self._plan.timers, clocking.schedule
+        times, period = (schedule.times, schedule.period or math.inf) if schedule else ((), math.inf)
+        variable = [item.name for item in self._model.variables].index(ROW) if schedule else 0
+        clock = timers.first + 2 * len(timers.actions)
+        return Timing(clock, clocking.horizon, np.array(times, float), period, variable, clocking.moments)
 
     def _lanes(self) -> Lanes:
         plan, variables = self._plan, len(self._model.variables)
@@ -154,6 +197,10 @@ class Walker:
         if self._plan.counts_vanishing or not any(action.immediate for action in firing):
             for role, condition in self._conditions.items():
                 at.value(condition.holds, f"the {role} condition", condition.place)
+        if self._clocking and not any(action.immediate for action in firing):
+            clock = self._clocking.clock
+            if not 0 <= (rate := at.value(clock.value, f"the clock '{clock.name}'", clock.place)) < math.inf:
+                return self._clocking.refusal(rate, at.shown)
         live = [a for a in firing if at.value(apply("gt", total_rate(a), 0), f"'{a.name}'", a.place)]
         weighted = [action for action in live if isinstance(action, Transition) and action.sojourn is not None]
         if weighted and len(weighted) < len(live):

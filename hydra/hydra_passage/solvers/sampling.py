@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -18,16 +20,20 @@ from hydra_passage.languages.source import Source
 from hydra_passage.model import probes
 from hydra_passage.model.expression import FALSE
 from hydra_passage.model.model import Model
+from hydra_passage.model.program import values_on
+from hydra_passage.problems.clocks import clock_of
 from hydra_passage.problems.exploration import explore
 from hydra_passage.problems.passage import Passage, passage_in
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run
 from hydra_passage.problems.weights import default_weighting
 from hydra_passage.results.report import Report
+from hydra_passage.simulation.atoms import gather_atoms
+from hydra_passage.simulation.estimate import Simulated
 from hydra_passage.simulation.listed import ListedWalker
 from hydra_passage.simulation.timers import ALL_NEW, Ages
 from hydra_passage.simulation.walk import IS_TARGET, NEVER_ARRIVES, Sampling, hash_states
-from hydra_passage.simulation.walker import Condition, PathTooLong, Walker
+from hydra_passage.simulation.walker import Clocking, Condition, PathTooLong, Walker
 from hydra_passage.sparse.graph import reached
 from hydra_passage.sparse.transpose import transposed
 from hydra_passage.statespace import Chain, SemiMarkovChain
@@ -39,13 +45,32 @@ _PATIENCE, _MOST_STATES_SEARCHED = 20_000, 4_000_000
 
 
 class Starts(NamedTuple):
-    """The states in which paths start, one a row; their weights; the passage's `atom` and `lost`; and timers' ages."""
+    """The states in which paths start, one a row; their weights; the passage's `atom` and `lost`; and timers' ages.
+
+    Under a schedule, each also has the earliest and the latest moment at which it starts.
+    """
 
     states: np.ndarray
     weights: np.ndarray
     atom: float
     lost: float
     ages: Ages = ALL_NEW
+    moments: np.ndarray = np.zeros((0, 2))
+
+
+def law_of(
+    question: Question, samples: np.ndarray, law: Callable[[np.ndarray], Simulated], report: Report
+) -> Simulated:
+    """The `law` of the samples, with its report. Under a clock, a horizon or a schedule, that has the atoms."""
+    if not question.is_retimed:
+        result = law(samples)
+    else:
+        ceiling = float(question.horizon) if question.horizon and question.clock is None else math.inf
+        atoms = gather_atoms(samples, [0.0, ceiling] if ceiling < math.inf else [0.0])
+        result = law(samples)
+        report |= result._with_atoms(atoms, ceiling)
+    result.report = report
+    return result
 
 
 class Sampler:
@@ -63,6 +88,10 @@ class Sampler:
         if (probe := question.actions) is not None:
             exclude = self._ends.exclude if question.counts_vanishing else FALSE
             self._walked = probes.marked(self._walked, probe, exclude)
+        self._clocking = None
+        if question.is_retimed:
+            horizon = float(question.horizon or math.inf)
+            self._clocking = Clocking(clock_of(timed or model, question), horizon, question.schedule)
         self.report = Report(settings=question.settings())
 
     @cached_property
@@ -72,6 +101,11 @@ class Sampler:
     @cached_property
     def _passage(self) -> Passage:
         return passage_in(self._run, self._source, self._chain, self._question)
+
+    @property
+    def initial(self) -> np.ndarray:
+        """The initial state, with any marks, as the one row of a table."""
+        return np.array([[variable.initial for variable in self._walked.variables]], float)
 
     def _whole(self, local: np.ndarray) -> np.ndarray:
         return np.concatenate(self._run.team.allgather(local))
@@ -83,8 +117,7 @@ class Sampler:
             self._question = replace(question, source="init")
             weighting = "initial" if model.has_immediate else question.weighting or default_weighting(model)
             self.report |= Report(weighting=weighting)
-            initial = np.array([[variable.initial for variable in self._walked.variables]], float)
-            return Starts(initial, np.ones(1), model.cut.atom if model.cut else 0.0, 0.0)
+            return Starts(self.initial, np.ones(1), model.cut.atom if model.cut else 0.0, 0.0)
         passage = self._passage
         self.report |= Report(weighting=passage.report.weighting, instant_probability=passage.atom or None)
         if question.actions is None:
@@ -94,15 +127,18 @@ class Sampler:
         return Starts(states.astype(float), weights / ((1 - passage.lost) or 1.0), atom, passage.lost)
 
     def _listed(self) -> tuple[np.ndarray, np.ndarray]:
-        """The hashes and flags of the targets and of the states that lead to none. A listed chain has all its flags."""
+        """The hashes and flags of the targets and of the states that lead to none. A listed chain has all its flags.
+
+        With a horizon, every path ends unless it is excluded.
+        """
         chain = whole = self._passage.chain
         targets, excluded = ending = self._passage.targets, self._passage.excluded
         if self._question.counts_vanishing and chain.model.has_immediate:
             whole = intercepted(chain, self._ends)
             ending = extended(chain, targets, arrived=True), extended(chain, excluded, lost=True)
         arriving, allowed = ending[0] & ~ending[1], ~ending[1]
-        hopeful = (reached(transposed(whole.rates), arriving, allowed) & allowed)[: len(targets)]
-        flags = (IS_TARGET * targets + NEVER_ARRIVES * ~hopeful).astype(np.uint8)
+        hopeful = allowed if self._question.horizon else reached(transposed(whole.rates), arriving, allowed) & allowed
+        flags = (IS_TARGET * targets + NEVER_ARRIVES * ~hopeful[: len(targets)]).astype(np.uint8)
         if self._is_listed:
             return np.zeros(0, np.uint64), self._whole(flags)
         rows = np.flatnonzero(flags)
@@ -113,13 +149,34 @@ class Sampler:
         order = np.argsort(hashes := self._whole(hashes))
         return hashes[order], self._whole(flags[rows])[order]
 
-    def _walker(self) -> Walker | ListedWalker:
+    def _walker(self, starts: Starts, flags: np.ndarray) -> Walker | ListedWalker:
         if not self._is_listed:
             target, excluded = (self._question.condition(self._model, role)[1] for role in ("target", "exclude"))
             conditions = Condition(self._ends.target, target), Condition(self._ends.exclude, excluded)
             with self._run.team.together():
-                walker = Walker(self._walked, *conditions, self._question.counts_vanishing)
+                clocking = self._clocking and replace(self._clocking, moments=starts.moments)
+                walker = Walker(self._walked, *conditions, self._question.counts_vanishing, clocking)
             return walker
+        listed = self._listed_walker()
+        if self._clocking:
+            listed.measure(self._earning(self._clocking, flags), self._clocking.horizon)
+        return listed
+
+    def _earning(self, clocking: Clocking, flags: np.ndarray) -> np.ndarray:
+        """The clock's rate in each state of a listed chain. It is checked in those where a passage can spend time."""
+        chain, begun = self._chain, self._passage.start > 0
+        own = flags[chain.rates.first : chain.rates.first + chain.rates.count]
+        begun &= own & NEVER_ARRIVES == 0
+        held = reached(chain.rates, begun, begun | (own == 0)) & (begun | (own == 0))
+        rates = values_on(clocking.clock.value, states := chain.values(np.flatnonzero(held)))
+        with self._run.team.together():
+            for k in np.flatnonzero(~((rates >= 0) & (rates < math.inf)))[:1]:
+                raise clocking.refusal(rates[k], chain.model.describe(states[k]))
+        earning = np.zeros(len(held))
+        earning[held] = rates
+        return self._whole(earning)
+
+    def _listed_walker(self) -> ListedWalker:
         if not isinstance(chain := self._chain, SemiMarkovChain):
             return ListedWalker(chain.rates.whole())
         forms = [chain.laws.forms[k] for k in chain.laws.form_of]
@@ -127,7 +184,7 @@ class Sampler:
 
     def draw(self, samples: int, seed: int, max_steps: int, starts: Starts | None = None) -> np.ndarray:
         """All the samples, on every rank. `starts` stands in for those of the question."""
-        _, weights, atom, lost, _ = starts = starts or self._sources()
+        _, weights, atom, lost, *_ = starts = starts or self._sources()
         drawn = self._walked_from(starts, samples, seed, max_steps) if len(weights) else np.full(samples, np.inf)
         if atom or lost:
             chance = np.random.default_rng(seed).random(samples)
@@ -141,11 +198,12 @@ class Sampler:
         sets = (self._question.condition(self._model, role)[0] for role in ("target", "exclude"))
         known = self._is_listed or any(isinstance(states, np.ndarray) for states in sets)
         listed, flags = self._listed() if known else (np.zeros(0, np.uint64), np.zeros(0, np.uint8))
+        known |= self._question.horizon is not None
         most_steps = max_steps if known else min(max_steps, _PATIENCE)
         sampling = Sampling(
             key_of(seed), starts.states, np.cumsum(starts.weights), listed, flags, most_steps, starts.ages
         )
-        walker, mine = self._walker(), np.arange(team.rank, samples, team.size)
+        walker, mine = self._walker(starts, flags), np.arange(team.rank, samples, team.size)
         times = np.full(len(mine), np.nan)
         finished, why = self._walk(walker, sampling, mine, times), ""
         if not finished and not known:
@@ -155,6 +213,8 @@ class Sampler:
             progress.log.warning("%s", skipping_matters())
         if not finished:
             advice = f"raise {option('max_steps')}, or give {option('exclude')} the states that lead to no target"
+            if self._question.horizon:
+                advice = f"raise {option('max_steps')}, or lower {option('horizon')}"
             raise team.failing(RunError(f"a path has not ended after {max_steps:,} steps{why}; {advice}"))
         drawn = np.empty(samples)
         for rank, part in enumerate(team.allgather(times)):

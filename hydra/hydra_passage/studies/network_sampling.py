@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-from hydra_passage.core.errors import RunError
+from hydra_passage.core.errors import InputError, RunError
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import option
 from hydra_passage.output.records import QUANTILES
@@ -15,10 +15,29 @@ from hydra_passage.queueing.general import GeneralNetwork
 from hydra_passage.simulation.events.observe import Simulator
 from hydra_passage.simulation.replicated import Replicated
 from hydra_passage.studies.fitted_passage import Tails
+from hydra_passage.studies.ways import Request
 
 # Unless told otherwise, a simulation goes on until the interval of each quantile reaches this far to either side.
 _PRECISION = 0.01
 _CDF_ERROR, _SAMPLES_NEAR_THE_END = 0.01, 2_000_000
+
+
+def simulator_for(request: Request) -> Simulator:
+    """The simulator of the passage of a network's tagged customer."""
+    run, question = request.run, request.question
+    if question.clock is not None:
+        cause = f"the passage of a network's customer cannot be simulated with {option('clock')}"
+        raise InputError(f"{cause}; leave it out, or name the passage's states with {option('target')}")
+    horizon = float(question.horizon or math.inf)
+    settings = run.team, run.threads, request.seed, request.confidence, request.max_steps, horizon
+    if (schedule := question.schedule) is None:
+        assert request.source.network is not None
+        return Simulator(request.source.network, *settings)
+    from hydra_passage.languages.toml.scheduled import scheduled_network
+    from hydra_passage.simulation.events.scheduled import AtAMoment, OverPeriods
+
+    network, kind = scheduled_network(request.source, schedule), OverPeriods if schedule.at is None else AtAMoment
+    return kind(network.whole, *settings, rows=network.rows, schedule=schedule)
 
 
 def sampled(
@@ -29,7 +48,8 @@ def sampled(
     quantiles: Sequence[float] | None = None,
 ) -> Replicated:
     """With a `tolerance`, the bound on the whole CDF must meet it. It is collective."""
-    warn_of_heavy_tails(simulator.network)
+    if simulator.horizon == math.inf:
+        warn_of_heavy_tails(simulator.network)
     if run.checkpoint_folder is not None:
         log.warning("the simulation of a network keeps no checkpoint")
     with run.timed("simulate"):

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
-from hydra_passage.core.errors import InputError, RunError
+from hydra_passage.core.errors import RunError
 from hydra_passage.core.spelling import option
 from hydra_passage.core.times import checked_times
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.truncation import compile_passage, given_tolerance, times_for
 from hydra_passage.results.report import Report
 from hydra_passage.simulation.estimate import Simulated
-from hydra_passage.solvers.sampling import Sampler
+from hydra_passage.solvers.sampling import Sampler, law_of
 from hydra_passage.studies.ways import SAMPLES, Request
 
 _MOST_SAMPLES_UNASKED = 10**8
@@ -22,35 +23,34 @@ def answer(request: Request) -> Simulated:
     return by_events(request) if request.follows_a_customer else by_walking(request)
 
 
-def _refuse(question: Question, *names: str) -> None:
-    for name in names:
-        if getattr(question, name) is not None:
-            raise InputError(f"this passage cannot be simulated with {option(name)}")
-
-
 def by_events(request: Request) -> Simulated:
     """A network's own passage, by the event simulator."""
-    from hydra_passage.studies.network_sampling import Simulator, sampled  # It has kernels of its own.
+    from hydra_passage.studies.network_sampling import sampled, simulator_for  # It has kernels of its own.
 
-    run, written = request.run, request.source
-    assert written.network is not None
+    run, written, question = request.run, request.source, request.question
     with run.team.together():
-        _refuse(request.question, "clock", "horizon", "schedule")
         _samples_for(request)
         points = None if request.times is None else checked_times(request.times)
-    simulator = Simulator(written.network, run.team, run.threads, request.seed, request.confidence, request.max_steps)
+        simulator = simulator_for(request)
     result = sampled(run, simulator, request.samples, given_tolerance(request.tolerance), request.quantiles)
-    own = Report(weighting="stationary", settings=Question().settings())
+    settings = Question(horizon=question.horizon, schedule=question.schedule).settings()
+    own = Report(weighting="stationary", settings=settings)
     result.times, result.report = points, result.report | own | written.origin.report() | run.report()
     return result
 
 
 def by_walking(request: Request) -> Simulated:
     """Independent samples of any passage."""
-    run, written, seed, confidence = request.run, request.source, request.seed, request.confidence
+    run, written = request.run, request.source
     with run.team.together():
-        _refuse(request.question, "clock", "horizon", "schedule")
         samples, question = _samples_for(request), request.question.over(written)
+    result = (_walked if question.schedule is None else _scheduled)(request, question, samples)
+    result.report |= Report(samples=samples, seed=request.seed, confidence=request.confidence) | run.report()
+    return result
+
+
+def _walked(request: Request, question: Question, samples: int) -> Simulated:
+    run, written, seed, confidence = request.run, request.source, request.seed, request.confidence
     compiled = compile_passage(run, written, question, _TRUNCATION, walking=True)
     with run.team.together():
         question.require_target(written, compiled)
@@ -62,10 +62,22 @@ def by_walking(request: Request) -> Simulated:
         result = timed_simulation(run, written, question, samples, seed, confidence, request.max_steps)
     else:
         with run.saving(written.origin, {"command": "simulate", **question.settings()}):
-            result = Simulated(sampler.draw(samples, seed, request.max_steps), confidence)
-        result.report = sampler.report
-    result.times, report = points, result.report | Report(samples=samples, seed=seed, confidence=confidence)
-    result.report = report | compiled.report() | run.report()
+            drawn = sampler.draw(samples, seed, request.max_steps)
+        result = law_of(question, drawn, partial(Simulated, confidence=confidence), sampler.report)
+    result.times, result.report = points, result.report | compiled.report()
+    return result
+
+
+def _scheduled(request: Request, question: Question, samples: int) -> Simulated:
+    from hydra_passage.studies.walked_schedule import scheduled_sampler
+
+    run, written = request.run, request.source
+    sampler, starts, model = scheduled_sampler(run, written, question)
+    with run.team.together():
+        points = times_for(model, request.times)
+    drawn = sampler.draw(samples, request.seed, request.max_steps, starts)
+    result = law_of(question, drawn, partial(Simulated, confidence=request.confidence), sampler.report)
+    result.times, result.report = points, result.report | written.origin.report()
     return result
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +28,7 @@ from hydra_passage.problems.timers import Timers, as_written, in_phases
 from hydra_passage.results.report import Report
 from hydra_passage.simulation.estimate import Simulated
 from hydra_passage.simulation.timers import Ages
-from hydra_passage.solvers.sampling import Sampler, Starts
+from hydra_passage.solvers.sampling import Sampler, Starts, law_of
 from hydra_passage.studies.fitted_passage import Tails
 from hydra_passage.studies.phases import SAFETY, distance_of, each_warning_once
 
@@ -96,15 +97,22 @@ def timed_simulation(
         times = sampler.draw(samples, seed, max_steps, starts)
         return times, Report(weighting=sampler.report.weighting, settings=question.settings())
 
+    def result_of(
+        times: np.ndarray, report: Report, error: float = 0.0, coarser: np.ndarray | None = None
+    ) -> Simulated:
+        # A horizon cuts off every heavy tail.
+        law = partial(SimulatedTimers, confidence=confidence, laws=() if question.horizon else laws)
+        return law_of(question, times, partial(law, fit_error=error, coarser=coarser), report)
+
     with each_warning_once():
         if not timers.weighs:
             times, report = drawn(None)
-            return _with(SimulatedTimers(times, confidence, laws), report)
+            return result_of(times, report)
         starts, report = _starts(run, timers, question, 0)
         states = starts.states[:, : len(timers.model.variables)]
         # No fit can matter to a start that is one state, with new timers.
         if not laws or not ((states != states[:1]).any() or starts.ages.phases.any() or starts.atom or starts.lost):
-            return _with(SimulatedTimers(drawn(starts)[0], confidence, laws), report)
+            return result_of(drawn(starts)[0], report)
         level = _finest(timers)
         coarser = drawn(_starts(run, timers, question, level - 1)[0])[0]
         starts, report = _starts(run, timers, question, level)
@@ -112,13 +120,7 @@ def timed_simulation(
     error = min(SAFETY * _gap(times, coarser) + distance_of(laws, level), 1.0)
     log.info("the start comes from the steady state of a chain with phases, which adds an error of about %.1e", error)
     phases = max(len(stages_of(law, level)[0]) for law in laws)
-    result = SimulatedTimers(times, confidence, laws, error, coarser)
-    return _with(result, report | Report(phases=phases, fit_error=error))
-
-
-def _with(result: Simulated, report: Report) -> Simulated:
-    result.report = report
-    return result
+    return result_of(times, report | Report(phases=phases, fit_error=error), error, coarser)
 
 
 def _finest(timers: Timers) -> int:

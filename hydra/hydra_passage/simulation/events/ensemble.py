@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from threading import Event
 from typing import TypeVar
@@ -34,9 +34,17 @@ class Ensemble:
         gap = min((visit.arrivals.mean() for visit in visits if visit.arrivals), default=0.0)
         self.time = 4 * max(8 * gap, *(visit.service.mean() for visit in visits if visit.service))
         with progress.step("simulate", "events"), team.together():
-            tables, seeds = Tables(network), np.random.SeedSequence(seed).spawn(runs)[team.rank :: team.size]
-            self._mine = [Replication(tables, own, self.time / _SNAPSHOTS_A_STAGE, tallying) for own in seeds]
+            self._mine = self._replications(np.random.SeedSequence(seed).spawn(runs)[team.rank :: team.size], tallying)
         self._settled = network.closed_customers * network.most_tasks
+
+    def _replications(self, seeds: Sequence[np.random.SeedSequence], tallying: bool) -> list[Replication]:
+        tables = Tables(self.network)
+        return [Replication(tables, own, self.gap, tallying) for own in seeds]
+
+    @property
+    def gap(self) -> float:
+        """The time between the snapshots of a stage of the warm-up that is as long as the `time`."""
+        return self.time / _SNAPSHOTS_A_STAGE
 
     def each(self, figure: Callable[[Replication], T]) -> list[T]:
         """A figure of every run, in their order."""
@@ -90,7 +98,7 @@ class Ensemble:
                     return
             if self.events() > self.runs * _MOST_EVENTS / 2 and len(lengths) > 2:
                 break
-            self.restart(self.time / _SNAPSHOTS_A_STAGE)
+            self.restart(self.gap)
             self.time *= 2
         node = self.network.nodes[index := int(unsettled.argmax())]
         cause = (

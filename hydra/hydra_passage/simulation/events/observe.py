@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,15 +16,20 @@ from hydra_passage.core.spelling import option
 from hydra_passage.queueing.general import CAUSES, GeneralNetwork
 from hydra_passage.queueing.totals import Totals
 from hydra_passage.results.report import Report
+from hydra_passage.simulation.atoms import gather_atoms
 from hydra_passage.simulation.events import world
 from hydra_passage.simulation.events.ensemble import Ensemble
 from hydra_passage.simulation.events.replication import Replication
 from hydra_passage.simulation.replicated import Replicated
 
 _FEWEST_RUNS, _MOST_RUNS, _SAMPLES_A_RUN = 16, 1024, 250_000
-# Where the caller sets no number of samples: the first, the most, and the most events that they may take.
-_FIRST_SAMPLES, _MOST_SAMPLES, _MOST_EVENTS = 100_000, 20_000_000, 1.5e8
+# Where the caller sets no number of samples: the first, and the most.
+_FIRST_SAMPLES, _MOST_SAMPLES = 100_000, 20_000_000
 _SERVICES, _SNAPSHOTS = 5_000_000, 20_000
+
+
+def runs_for(samples: int) -> int:
+    return min(max(samples // _SAMPLES_A_RUN, _FEWEST_RUNS), _MOST_RUNS)
 
 
 @dataclass(frozen=True)
@@ -35,9 +41,13 @@ class Simulator:
     confidence: float = 0.95
     # The events that one run may take with no passage ending.
     max_steps: int = 10_000_000
+    # A passage also ends after this time.
+    horizon: float = math.inf
+    # The events that the samples may take, where the caller sets no number of them.
+    most_events: ClassVar[float] = 1.5e8
 
     def _warm(self, samples: int, tallying: bool = False) -> tuple[Ensemble, Report]:
-        runs = min(max(samples // _SAMPLES_A_RUN, _FEWEST_RUNS), _MOST_RUNS)
+        runs = runs_for(samples)
         ensemble = Ensemble(self.network, runs, self.seed, self.team, self.threads, tallying)
         ensemble.warm_up()
         return ensemble, Report(seed=self.seed, confidence=self.confidence, replications=runs, warm_up=ensemble.time)
@@ -52,8 +62,8 @@ class Simulator:
         (ensemble, report), samples = self._recording(_FIRST_SAMPLES), _FIRST_SAMPLES
         before = ensemble.events()
         while True:
-            result = self._observed(ensemble, report, samples, (before + _MOST_EVENTS) / ensemble.runs)
-            most = min(_MOST_SAMPLES, samples * _MOST_EVENTS / (ensemble.events() - before))
+            result = self._observed(ensemble, report, samples, (before + self.most_events) / ensemble.runs)
+            most = min(_MOST_SAMPLES, samples * self.most_events / (ensemble.events() - before))
             if (missing := shortfall(result)) <= 1 or len(result.samples) < samples or most < 1.2 * samples:
                 return result
             # A width is known only roughly, so a large sample grows by small steps.
@@ -68,12 +78,23 @@ class Simulator:
         ensemble.each(lambda run: run.record_after(skipped))
         return ensemble, report
 
+    def _is_moving(self, run: Replication) -> bool:
+        """True, unless it fails."""
+        if run.events_since_a_passage() > self.max_steps:
+            cause = f"no passage has ended in {self.max_steps:,} events, so its class may never be served"
+            raise RunError(f"{cause}; if it is only rare or slow, raise {option('max_steps')}", self.network.place)
+        return True
+
+    def _too_rare(self) -> str:
+        return f"the passage is too rare to simulate; set {option('samples')}"
+
+    @property
+    def _lists_atoms(self) -> bool:
+        return self.horizon < math.inf
+
     def _observed(self, ensemble: Ensemble, report: Report, samples: int, most_events: float) -> Replicated:
         def goes_on(run: Replication) -> bool:
-            if run.events_since_a_passage() > self.max_steps:
-                cause = f"no passage has ended in {self.max_steps:,} events, so its class may never be served"
-                raise RunError(f"{cause}; if it is only rare or slow, raise {option('max_steps')}", self.network.place)
-            return bool(run.counters["events"] < most_events)
+            return self._is_moving(run) and bool(run.counters["events"] < most_events)
 
         shares = (samples + np.arange(ensemble.runs)) // ensemble.runs
         wanted = most = int(shares.max())
@@ -87,12 +108,25 @@ class Simulator:
             # Those that stray from a path do not count.
             wanted = math.ceil(wanted * min(1.05 * most / max(fewest, 1), 16))
         if not fewest:
-            raise self.team.failing(RunError(f"the passage is too rare to simulate; set {option('samples')}"))
+            raise self.team.failing(RunError(self._too_rare()))
         runs = [run[: min(share, fewest)] for run, share in zip(runs, shares, strict=True) if share]
+        return self._law(ensemble, report, runs)
+
+    def _law(self, ensemble: Ensemble, report: Report, runs: list[np.ndarray]) -> Replicated:
+        """The law of each run's passages. One that is still under way at the horizon has ended there."""
         # The clock's rounding blurs each time by a few units in its last place.
-        resolution = 64 * math.ulp(max(ensemble.each(lambda run: float(run.counters["now"]))))
+        resolution = 64 * math.ulp(max(ensemble.each(lambda run: run.latest)))
+        if self.horizon < math.inf:
+            ended = np.array((self.horizon, world.NONE, world.ENDED), world.PASSAGE)
+            runs = [np.where(run["time"] < self.horizon - resolution, run, ended) for run in runs]
         times = [np.where(run["state"] == world.ENDED, run["time"], math.inf) for run in runs]
+        if self._lists_atoms:
+            known = [0.0, self.horizon] if self.horizon < math.inf else [0.0]
+            atoms = gather_atoms(pooled := np.concatenate(times), known, resolution)
+            times = np.split(pooled, np.cumsum([len(run) for run in runs])[:-1])
         result = Replicated(times, self.confidence, resolution)
+        if self._lists_atoms:
+            report |= result._with_atoms(atoms, self.horizon)
         result.report = report | Report(samples=len(result.samples)) | self._losses(result, runs)
         return result
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from hydra_passage.core.jit import merged_kernel
+from hydra_passage.distributions.streams import exponential
 from hydra_passage.simulation.events.world import ENDED, LEFT, NONE, STRAYED, World
 
 
@@ -48,6 +51,8 @@ def note_arrival(w: World, j: int, from_outside: bool, admitted: bool) -> None:
         passage = w.passages[counters.begun]
         passage.time, passage.earlier, passage.state = counters.now, job.passage, 0
         job.passage, counters.begun = counters.begun, counters.begun + 1
+        if counters.thinning:
+            counters.skipped = counters.seen + np.floor(counters.thinning * exponential(w.random, 0))
         if counters.begun + counters.margin > len(w.passages):
             counters.paused = 1
 

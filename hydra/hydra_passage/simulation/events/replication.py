@@ -12,8 +12,8 @@ from hydra_passage.queueing.totals import Totals
 from hydra_passage.simulation.events import loop, world
 from hydra_passage.simulation.events.world import NONE, World
 
-_NO_LIMIT, _LEVELS = 2**31 - 1, 6
-_DRAWS, _EVENTS_A_CALL = 1 << 13, 1 << 18
+NO_LIMIT, _LEVELS = 2**31 - 1, 6
+_DRAWS, EVENTS_A_CALL = 1 << 13, 1 << 18
 
 
 class Tables:
@@ -40,7 +40,7 @@ class Tables:
         table, members = np.zeros(len(self.network.nodes), world.NODE), list[int]()
         for index, (node, row) in enumerate(zip(self.network.nodes, table, strict=True)):
             row["discipline"], row["dispatch"] = DISCIPLINES.index(node.discipline), DISPATCHES.index(node.dispatch)
-            row["servers"], row["capacity"] = min(node.width, _NO_LIMIT), node.capacity or _NO_LIMIT
+            row["servers"], row["capacity"] = min(node.width, NO_LIMIT), node.capacity or NO_LIMIT
             row["blocks"], row["is_group"], row["size"] = (
                 node.blocks,
                 bool(node.members),
@@ -88,7 +88,7 @@ class Replication:
         laws = np.zeros(len(tables.laws), world.LAW)
         is_buffered = np.array([rate is None for rate in tables.rates])
         laws["buffer"] = np.where(is_buffered, is_buffered.cumsum() - 1, NONE)
-        laws["mean"], laws["used"] = [1 / (rate or 1) for rate in tables.rates], _NO_LIMIT * is_buffered
+        laws["mean"], laws["used"] = [1 / (rate or 1) for rate in tables.rates], NO_LIMIT * is_buffered
         self.world = World(
             counters=np.zeros(1, world.COUNTERS),
             jobs=np.zeros(0, world.JOB),
@@ -133,11 +133,7 @@ class Replication:
                 0,
             )
         if counters["spare"] < margin:
-            old, more = len(w.jobs), len(w.jobs) + 2 * margin
-            w = w._replace(jobs=_longer(w.jobs, more), slots=_longer(w.slots, more))
-            w = _with_calendar(w, 3 * len(w.slots))
-            w.jobs["next"][old:] = np.append(np.arange(old + 1, old + more), counters["free"])
-            counters["free"], counters["spare"] = old, counters["spare"] + more
+            w = with_more_jobs(w, len(w.jobs) + 2 * margin)
         if counters["begun"] + margin > len(w.passages):
             room = max(self._wanted - len(w.passages), 0) + len(w.passages) // 8 + 64 * margin
             w = w._replace(passages=_longer(w.passages, room))
@@ -149,8 +145,8 @@ class Replication:
         """Goes on for a short while, and returns whether the time `until` has come or the passages are over."""
         if self.counters["paused"]:
             self._provide()
-        missing = self._wanted - int(self.counters["oldest"]) if self._wanted else _EVENTS_A_CALL
-        return missing <= 0 or loop.advance(self.world, until, min(2 * missing + 1000, _EVENTS_A_CALL))
+        missing = self._wanted - int(self.counters["oldest"]) if self._wanted else EVENTS_A_CALL
+        return missing <= 0 or loop.advance(self.world, until, min(2 * missing + 1000, EVENTS_A_CALL))
 
     def lengths(self) -> np.ndarray:
         """The number at each node now."""
@@ -167,6 +163,11 @@ class Replication:
     def record_after(self, skipped: float) -> None:
         """Times every passage after so many have begun."""
         self.counters["skipped"] = skipped
+
+    def record_part(self, share: float) -> None:
+        """From now on, times each passage with this chance."""
+        thinning = self.counters["thinning"] = -1 / math.log1p(-share) if share < 1 else 0.0
+        self.record_after(self.counters["seen"] + math.floor(thinning * self._random.exponential()))
 
     def want(self, passages: int) -> None:
         """Lets `step` end once the first so many are over."""
@@ -193,8 +194,23 @@ class Replication:
         return Totals(arrived, served, turned_away, present, busy, completed, lost, self.snapshots, chances)
 
     @property
+    def latest(self) -> float:
+        """The greatest time that the run has come to."""
+        return float(self.counters["now"])
+
+    @property
     def snapshots(self) -> np.ndarray:
         return self.world.snapshots[: self.counters["snapshots"]]
+
+
+def with_more_jobs(w: World, more: int) -> World:
+    """The same world with so many more spare jobs, and room for their timers."""
+    old, counters = len(w.jobs), w.counters[0]
+    w = w._replace(jobs=_longer(w.jobs, more), slots=_longer(w.slots, more))
+    w = _with_calendar(w, 3 * len(w.slots))
+    w.jobs["next"][old:] = np.append(np.arange(old + 1, old + more), counters["free"])
+    counters["free"], counters["spare"] = old, counters["spare"] + more
+    return w
 
 
 def _with_calendar(w: World, timers: int) -> World:

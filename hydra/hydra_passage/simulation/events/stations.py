@@ -39,7 +39,7 @@ def join(w: World, j: int, s: int) -> None:
     if counters.tallying:
         visit.arrived, job.since = visit.arrived + 1, counters.now
     job.station, job.demand, found = s, -1.0, station.present
-    station.present = found + 1
+    station.present, job.ticket, counters.tickets = found + 1, counters.tickets, counters.tickets + 1
     is_simple = node.discipline != SHARED and node.discipline != PREEMPTIVE and counters.direct
     if is_simple and found == station.busy and found < node.servers:
         _begin(w, j, s)
@@ -65,11 +65,11 @@ def leave(w: World, j: int) -> None:
         clear_timer(w, PATIENCE, j)
     elif job.status == BLOCKED:
         remove(w, job.station, 2 * counters.levels, j)
-        _catch_up(w, s)
+        catch_up(w, s)
         station.held -= 1
     else:
         if discipline == SHARED:
-            _catch_up(w, s)
+            catch_up(w, s)
             job.left -= station.attained
         else:
             job.left = clear_timer(w, SERVICE, j)
@@ -98,11 +98,11 @@ def block(w: World, j: int, s: int, holds: int) -> None:
 def _speed(w: World, s: int) -> float:
     """The part of a server that each customer of a shared station has."""
     station = w.stations[s]
-    return min(1.0, (np.int64(w.nodes[station.node].servers) - station.held) / max(station.busy, 1))
+    return min(1.0, max(np.int64(w.nodes[station.node].servers) - station.held, 0) / max(station.busy, 1))
 
 
 @merged_kernel
-def _catch_up(w: World, s: int) -> None:
+def catch_up(w: World, s: int) -> None:
     station, now = w.stations[s], w.counters[0].now
     station.attained = station.attained + (now - station.updated) * _speed(w, s) if station.busy else 0.0
     station.updated = now
@@ -126,7 +126,7 @@ def _begin(w: World, j: int, s: int) -> None:
 def _share(w: World, s: int) -> None:
     """Those in service are kept in the order in which they will finish. `left` is what they must attain."""
     station, serving = w.stations[s], w.counters[0].levels
-    _catch_up(w, s)
+    catch_up(w, s)
     while w.lists[s, 0, 0] != NONE:
         j = w.lists[s, 0, 0]
         remove(w, s, 0, j)
@@ -177,7 +177,7 @@ def _serve(w: World, s: int) -> None:
 
 
 @inner_kernel
-def _unblock(w: World) -> None:
+def unblock(w: World) -> None:
     """Admits the blocked wherever there is room. Each of them makes room at the station that it held."""
     counters, moved = w.counters[0], True
     while moved:
@@ -197,7 +197,7 @@ def settle(w: World) -> None:
     """Ends an event: first all who can are admitted, and then the free servers are taken."""
     counters = w.counters[0]
     if counters.blocking:
-        _unblock(w)
+        unblock(w)
     for k in range(counters.touched):
         s = w.touched[k]
         w.stations[s].touched = 0

@@ -23,37 +23,39 @@ ENDED, DROPPED, ABANDONED, TIMED_OUT, LEFT, STRAYED = range(-1, -7, -1)
 LANE_BITS, WIDTH, EMPTY = 5, 32, 2**63 - 1
 
 
-def _record(whole: str, real: str = "") -> np.dtype:
+def record(whole: str, real: str = "") -> np.dtype:
     return np.dtype([(name, "f8") for name in real.split()] + [(name, "u4") for name in whole.split()], align=True)
 
 
 # A customer, or a task of its `parent`. One that is forked has its tasks in the list from `child` along `sibling`.
-JOB = _record(
-    "kind status station holds next previous parent child sibling fork sent done lost at entry tries passage",
+# Its `ticket` is the number of its arrival at its station, among the `tickets` of all stations. These wrap round.
+JOB = record(
+    "kind status station holds next previous parent child sibling fork sent done lost at entry tries passage ticket",
     "demand left since",
 )
 # `attained` is the service that one customer of a shared station would have had by the time `updated`.
-STATION = _record("node present busy held touched", "attained updated")
+STATION = record("node present busy held touched", "attained updated")
 # The choices of a group are members[first:first + size], and those of any other node its stations from `first`.
-NODE = _record(
+NODE = record(
     "discipline servers capacity blocks is_group first size dispatch turn fanout need stagger cancel "
     "first_station stations"
 )
 # One class at one node. Its routes lie between `first` and `last`. The figures are totals since they were cleared.
-VISIT = _record("level arrivals service patience first last", "arrived served lost stay work")
-CLASS = _record("home unplaced timeout retries start end from_outside", "completed lost")
-ROUTE = _record("node", "cumulative")
+VISIT = record("level arrivals service patience first last", "arrived served lost stay work")
+CLASS = record("home unplaced timeout retries start end from_outside", "completed lost")
+ROUTE = record("node", "cumulative")
 # An exponential time has no `buffer`.
-LAW = _record("buffer used", "mean")
+LAW = record("buffer used", "mean")
 # The `owner` of a vacant timer is the next vacant one.
-TIMER = _record("owner", "time")
+TIMER = record("owner", "time")
 # `time` is that of the start, and then the length. `earlier` links the passages that one customer has under way.
 PASSAGE = np.dtype([("time", "f8"), ("earlier", "u4"), ("state", "i4")])
 # With no fork and no blocking, an event brings only one job to a station, which can be served `direct`ly.
-COUNTERS = _record(
+# After each passage that is timed, `thinning` times an exponential number of others are not.
+COUNTERS = record(
     "timers vacant height free spare touched levels queueing blocking direct tallying drawn begun oldest snapshots "
-    "margin paused",
-    "now events gap seen skipped",
+    "margin paused tickets",
+    "now events gap seen skipped thinning",
 )
 
 
