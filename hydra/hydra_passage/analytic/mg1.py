@@ -17,7 +17,7 @@ from hydra_passage.analytic.sharing import SharedTime, shared_time_given
 from hydra_passage.core.errors import InputError, RunError
 from hydra_passage.core.spelling import command
 from hydra_passage.distributions.combinations import Mixture, Sum, in_series
-from hydra_passage.distributions.distribution import Distribution
+from hydra_passage.distributions.distribution import Distribution, LaplaceLaw
 from hydra_passage.distributions.families import Deterministic, Gamma
 from hydra_passage.distributions.tabulated import Pieces
 from hydra_passage.laplace import series
@@ -81,6 +81,9 @@ class _Table(PassageTime):
     def __init__(self, law: Pieces) -> None:
         super().__init__(METHOD)
         self._law, self.error_bound = law, len(law.low) * 2.0**-53
+
+    def _keeps_tails(self) -> bool:
+        return True
 
     def _curves(self, t: np.ndarray) -> Curves:
         return Curves(self._law.density(t), 1 - (later := self._law.sf(t)), later)
@@ -261,7 +264,7 @@ def _interruptions(arrivals: float, service: Distribution) -> PassageTime:
     return inverted(whole, _or_infinite(moments), density, near[0].real, _structure(whole, enveloped, service))
 
 
-def _delay_root(arrivals: float, service: Distribution, s: np.ndarray) -> np.ndarray:
+def _delay_root(arrivals: float, service: LaplaceLaw, s: np.ndarray) -> np.ndarray:
     """The one root of u = s + lambda u S(u) with Re u >= Re s, by Newton's method.
 
     The right side is a contraction of that half plane, so a plain step replaces any Newton step that does not help.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from dataclasses import dataclass
 from functools import reduce
 
@@ -11,26 +10,14 @@ import scipy
 from scipy.sparse import csr_array
 
 from hydra_passage.distributions.atoms import atom_at, convolved, weighted
-from hydra_passage.distributions.distribution import MOST_PHASES, Distribution, Parameter, Phases
+from hydra_passage.distributions.compounds import Compound, MixtureLaw, RepeatLaw, SumLaw, scaled
+from hydra_passage.distributions.distribution import MOST_PHASES, Distribution, LaplaceLaw, Parameter, Phases
 
 
-class Combination(Distribution):
-    """A law made of `parts`. It defines `transforms`, since a sum's 1 - L needs both L and 1 - L of each part."""
+class Combination(Compound, Distribution):
+    """A compound whose parts are whole distributions."""
 
     parts: tuple[Distribution, ...]
-
-    @abstractmethod
-    def _series(self, parts: list[np.ndarray]) -> np.ndarray:
-        """L as a power series, from those of the parts."""
-
-    def transform(self, s: np.ndarray) -> np.ndarray:
-        return self.transforms(s, False)[0]
-
-    def complement(self, s: np.ndarray) -> np.ndarray:
-        return self.transforms(s)[1]
-
-    def moment_series(self, order: int) -> np.ndarray:
-        return self._series([part.moment_series(order) for part in self.parts])
 
     def onset(self) -> np.ndarray:
         return self._series([part.onset() for part in self.parts])
@@ -41,7 +28,7 @@ class Combination(Distribution):
 
 
 @dataclass(frozen=True)
-class Mixture(Combination):
+class Mixture(MixtureLaw, Combination):
     """One of `parts`, chosen with the probabilities `weights`."""
 
     weights: tuple[Parameter, ...]
@@ -50,26 +37,17 @@ class Mixture(Combination):
     def _pairs(self) -> list[tuple[Parameter, Distribution]]:
         return list(zip(self.weights, self.parts, strict=True))
 
-    def transforms(self, s: np.ndarray, complements: bool = True) -> np.ndarray:
-        return reduce(np.add, [weight * part.transforms(s, complements) for weight, part in self._pairs()])
-
-    def complement(self, s: np.ndarray) -> np.ndarray:
-        return reduce(np.add, [weight * part.complement(s) for weight, part in self._pairs()])
-
-    def _series(self, parts: list[np.ndarray]) -> np.ndarray:
-        return reduce(np.add, map(_times, self.weights, parts))
-
-    def envelope(self, frequency: float) -> tuple[Parameter, Distribution]:
+    def envelope(self, frequency: float) -> tuple[Parameter, LaplaceLaw]:
         own, parts = zip(*[part.envelope(frequency) for part in self.parts], strict=True)
         # The floor is a weight of 0 as well, and keeps the logarithms finite.
         logarithms, weights = np.split(np.array(np.broadcast_arrays(*own, *self.weights)).clip(min=-1e4), 2)
         with np.errstate(divide="ignore"):
             shares, lost = np.log(weights) + logarithms, (weights * np.expm1(logarithms)).sum(axis=0)
         total = np.where(lost > -0.5, np.log1p(lost.clip(min=-0.5)), np.logaddexp.reduce(shares))
-        return total, Mixture(tuple(np.exp(shares - total)), parts)
+        return total, MixtureLaw(tuple(np.exp(shares - total)), parts)
 
     def durations(self) -> np.ndarray:
-        return np.max([_times(weight > 0, part.durations()) for weight, part in self._pairs()], axis=0)
+        return np.max([scaled(weight > 0, part.durations()) for weight, part in self._pairs()], axis=0)
 
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
         counts = random.multinomial(count, np.array(self.weights)).tolist()
@@ -91,7 +69,7 @@ class Mixture(Combination):
         return np.concatenate(initial), scipy.linalg.block_diag(*generators), np.concatenate(finish)
 
     def fixed_delays(self) -> list[Parameter]:
-        return [_times(weight > 0, delay) for weight, part in self._pairs() for delay in part.fixed_delays()]
+        return [scaled(weight > 0, delay) for weight, part in self._pairs() for delay in part.fixed_delays()]
 
     def atoms(self, step: float) -> csr_array:
         return reduce(csr_array.__add__, [weighted(part.atoms(step), weight) for weight, part in self._pairs()])
@@ -102,24 +80,14 @@ class Mixture(Combination):
 
 
 @dataclass(frozen=True)
-class Sum(Combination):
+class Sum(SumLaw, Combination):
     """The independent times of `parts`, one after another."""
 
     parts: tuple[Distribution, ...]
 
-    def transforms(self, s: np.ndarray, complements: bool = True) -> np.ndarray:
-        total = self.parts[0].transforms(s, complements)
-        for part in self.parts[1:]:
-            before, total = total, total[0] * part.transforms(s, complements)
-            total[1:] += before[1:]
-        return total
-
-    def _series(self, parts: list[np.ndarray]) -> np.ndarray:
-        return reduce(_product, parts)
-
-    def envelope(self, frequency: float) -> tuple[Parameter, Distribution]:
+    def envelope(self, frequency: float) -> tuple[Parameter, LaplaceLaw]:
         logarithms, parts = zip(*[part.envelope(frequency) for part in self.parts], strict=True)
-        return sum(logarithms), Sum(parts)
+        return sum(logarithms), SumLaw(parts)
 
     def durations(self) -> np.ndarray:
         return np.sum([part.durations() for part in self.parts], axis=0)
@@ -140,32 +108,18 @@ class Sum(Combination):
 
 
 @dataclass(frozen=True)
-class Repeat(Combination):
+class Repeat(RepeatLaw, Combination):
     """The sum of `count` independent times of its one part."""
 
     count: Parameter
     parts: tuple[Distribution]
 
-    def transforms(self, s: np.ndarray, complements: bool = True) -> np.ndarray:
-        once = self.parts[0].transforms(s, complements)
-        power, near = once[:1] ** self.count, np.abs(once[1:]) < 0.5
-        rest = -scipy.special.expm1(self.count * scipy.special.log1p(-once[1:] * near))
-        return np.concatenate([power, np.where(near, rest, 1 - power)])
-
-    def _series(self, parts: list[np.ndarray]) -> np.ndarray:
-        result, base, count = np.zeros(parts[0].shape), parts[0], self.count
-        result[0] = 1
-        while np.any(count):
-            result = np.where(count % 2 == 1, _product(result, base), result)
-            base, count = _product(base, base), count // 2
-        return result
-
-    def envelope(self, frequency: float) -> tuple[Parameter, Distribution]:
+    def envelope(self, frequency: float) -> tuple[Parameter, LaplaceLaw]:
         logarithm, part = self.parts[0].envelope(frequency)
-        return _times(self.count, logarithm), Repeat(self.count, (part,))
+        return scaled(self.count, logarithm), RepeatLaw(self.count, (part,))
 
     def durations(self) -> np.ndarray:
-        return _times(self.count, self.parts[0].durations())
+        return scaled(self.count, self.parts[0].durations())
 
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
         return self.parts[0].sample(count * int(self.count), random).reshape(int(self.count), count).sum(axis=0)
@@ -174,7 +128,7 @@ class Repeat(Combination):
         return Sum(self.parts * int(self.count)).phases() if 0 < self.count <= MOST_PHASES else None
 
     def fixed_delays(self) -> list[Parameter]:
-        return [_times(self.count > 0, delay) for delay in self.parts[0].fixed_delays()]
+        return [scaled(self.count > 0, delay) for delay in self.parts[0].fixed_delays()]
 
     def atoms(self, step: float) -> csr_array:
         base, count = self.parts[0].atoms(step), np.ravel(self.count)
@@ -192,12 +146,3 @@ def in_series(first: Phases, second: Phases, atom: float = 0.0) -> Phases:
     (initial, matrix, ending), (begin, moves, finish) = first, second
     matrix = np.block([[matrix, np.outer(ending, begin)], [np.zeros((len(begin), len(ending))), moves]])
     return np.append(initial, atom * begin), matrix, np.append(0 * ending, finish)
-
-
-def _times(a: Parameter, b: Parameter) -> np.ndarray:
-    """a b, where 0 times anything is 0, even an infinite density."""
-    return np.where(b == 0, 0, a) * np.where(a == 0, 0, b)
-
-
-def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.array([_times(a[: k + 1], b[k::-1]).sum(axis=0) for k in range(len(a))])

@@ -22,8 +22,11 @@ Parameter = float | np.ndarray
 Phases = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-class Distribution(ABC):
-    """The law of a time T. With vectors as parameters it is one law for each element, on the last axis of an answer."""
+class LaplaceLaw(ABC):
+    """The law of a time T. With vectors as parameters it is one law for each element, on the last axis of an answer.
+
+    Only its transform and its moments are known, which is all that an envelope needs.
+    """
 
     @abstractmethod
     def transform(self, s: np.ndarray) -> np.ndarray:
@@ -37,12 +40,23 @@ class Distribution(ABC):
     def moment_series(self, order: int) -> np.ndarray:
         """E[T^k] / k!, with one row for each k from 0 to `order`."""
 
+    def transforms(self, s: np.ndarray, complements: bool = True) -> np.ndarray:
+        """L(s) and, with `complements`, 1 - L(s)."""
+        return np.array([self.transform(s), self.complement(s)] if complements else [self.transform(s)])
+
+    def mean(self) -> float:
+        return float(self.moment_series(1)[1])
+
+
+class Distribution(LaplaceLaw):
+    """A law that can also be sampled, and tells where its density has detail."""
+
     @abstractmethod
     def onset(self) -> np.ndarray:
         """P(T = 0), and the density just after 0: the first two terms of L as a series in 1 / s."""
 
     @abstractmethod
-    def envelope(self, frequency: float) -> tuple[Parameter, Distribution]:
+    def envelope(self, frequency: float) -> tuple[Parameter, LaplaceLaw]:
         """The logarithm of a weight, and a law, whose transform times that weight is at least |L(x + i w)| at x.
 
         That holds for every real x and for w at or above the `frequency`. See `laplace.detail`.
@@ -89,16 +103,9 @@ class Distribution(ABC):
         """A single law as a flat mixture: each part that is no mixture, with its positive probability."""
         return [(1.0, self)]
 
-    def transforms(self, s: np.ndarray, complements: bool = True) -> np.ndarray:
-        """L(s) and, with `complements`, 1 - L(s)."""
-        return np.array([self.transform(s), self.complement(s)] if complements else [self.transform(s)])
-
     def survival_transform(self, s: np.ndarray) -> np.ndarray:
         """(1 - L(s)) / s, the transform of P(T > t), for a single law."""
         return np.divide(self.complement(s), s, out=np.full(s.shape, self.mean(), complex), where=s != 0)
-
-    def mean(self) -> float:
-        return float(self.moment_series(1)[1])
 
     def longest(self) -> float:
         """The longest time in which one of the laws can pass on a ripple."""

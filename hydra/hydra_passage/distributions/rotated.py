@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from hydra_passage.distributions.distribution import Distribution, Family, Parameter
+from hydra_passage.distributions.distribution import Family, LaplaceLaw, Parameter
 
 # The rule's error is about exp(-DIGITS).
 DIGITS = 40.0
@@ -26,7 +26,7 @@ _ANGLES = 0.5 ** np.arange(0, 7, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
-class Rule(Distribution):
+class Rule(LaplaceLaw):
     """The law of `delay` plus a time with the transform sum(weights exp(-s times)). The nodes are on the first axis."""
 
     delay: Parameter
@@ -55,18 +55,6 @@ class Rule(Distribution):
     def moment_series(self, order: int) -> np.ndarray:
         times = self.delay + self.times
         return np.array([(self.weights * times**k).sum(axis=0).real / math.factorial(k) for k in range(order + 1)])
-
-    def onset(self) -> np.ndarray:
-        raise NotImplementedError("a rule gives only transforms and moments")
-
-    def envelope(self, frequency: float) -> tuple[Parameter, Distribution]:
-        return 0.0, self
-
-    def durations(self) -> np.ndarray:
-        raise NotImplementedError("a rule gives only transforms and moments")
-
-    def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
-        raise NotImplementedError("a rule gives only transforms and moments")
 
 
 @dataclass(frozen=True)
@@ -101,7 +89,7 @@ class Turning(Rotated):
     def _turned(self, angle: Parameter) -> tuple[Parameter, Parameter]:
         """A factor and a stretch. On the ray at this angle, |f| over Re t is the factor times the stretched law."""
 
-    def envelope(self, frequency: float) -> tuple[Parameter, Distribution]:
+    def envelope(self, frequency: float) -> tuple[Parameter, LaplaceLaw]:
         """On a ray at the angle a, |exp(-s t)| is exp(-(x + w tan a) Re t). The angle with the least mass is taken."""
         rule = self._rule
         times, weights, mass = rule.times, rule.weights, np.ones(rule.times.shape[1:])
