@@ -6,10 +6,12 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hydra_passage.core import precompile
 from hydra_passage.core.parallel import Team
+from hydra_passage.problems.run import Run
 from support import ROOT, launch
 
 LIST = Path(precompile.__file__).with_name("common_kernels.txt")
@@ -33,7 +35,7 @@ def test_each_line_names_a_kernel_and_gives_back_its_signature():
 FIRST_KERNEL = """
 import subprocess, sys
 from hydra_passage.core import precompile
-precompile.most_cores = int(sys.argv[1])
+precompile.allow(int(sys.argv[1]), to="process")
 helpers, start = [], subprocess.Popen
 subprocess.Popen = lambda *args, **options: helpers.append(start(*args, **options)) or helpers[-1]
 first, *_, last = map(precompile.version_of, precompile._still_to_try())
@@ -73,6 +75,28 @@ def test_a_helper_does_not_outlive_a_run_that_is_killed(tmp_path):
     assert select.select([helper], [], [], 200)[0]
     os.close(helper)
     assert len(list(tmp_path.glob("*/*.nbc"))) < len(set(LINES)) / 2
+
+
+def test_the_threads_of_one_call_do_not_limit_the_next(monkeypatch):
+    started = []
+
+    def start(command, **options):
+        started.append(command)
+        return SimpleNamespace(wait=lambda: None)
+
+    monkeypatch.setattr(precompile, "_cores", {})
+    monkeypatch.setattr(precompile, "_helpers", 0)
+    monkeypatch.setattr(precompile, "_has_mpi", lambda: False)
+    monkeypatch.setattr(precompile, "memory_limit", lambda ranks: 1 << 40)
+    monkeypatch.setattr(precompile, "subprocess", SimpleNamespace(Popen=start, PIPE=None, DEVNULL=None))
+    monkeypatch.setattr(precompile, "atexit", SimpleNamespace(register=lambda *_: None))
+    monkeypatch.setattr(precompile, "sys", SimpleNamespace(modules={}, executable="python", path=[]))
+    monkeypatch.setattr(precompile.Team, "default_threads", lambda self: 8)
+    precompile.allow(4, to="process")
+    for threads, helpers in ((1, 0), (2, 1), (None, 3), (None, 3)):
+        Run(threads=threads)
+        precompile._start_helpers()
+        assert len(started) == helpers
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from hydra_launch.tasks import ALONE, for_new_launch
 
@@ -33,9 +33,14 @@ if TYPE_CHECKING:
 _MOST_HELPERS = 4
 _BYTES_A_PROCESS = 512 << 20
 
-# The cores that the user allows this process, if they have said.
-most_cores: int | None = None
-_compiled = 0
+# The cores that the user allows, if they have said: to all of a command, and to the latest call of a public function.
+_cores: dict[str, int | None] = {}
+_compiled = _helpers = 0
+
+
+def allow(cores: int | None, to: Literal["process", "call"]) -> None:
+    """Limits the processes that compile. Each call replaces the limit of the call before it, even with None."""
+    _cores[to] = cores
 
 
 def line_of(entry: Entry, signature: Numba) -> str:
@@ -117,15 +122,15 @@ def missing(entry: Entry, signature: Numba) -> Iterator[Callable[[], bool]]:
             progress.report(_compiled)
 
 
-@cache
 def _start_helpers() -> None:
-    """Starts a helper on each spare core. Ranks and the workers of a pool start none, and help one another."""
+    """Starts a helper on each spare core that has had none. Ranks and a pool's workers help one another instead."""
+    global _helpers
     pools = sys.modules.get("multiprocessing")
     if _has_mpi() or (pools and pools.parent_process()) or not sys.executable or hasattr(sys, "frozen"):
         return
     from numba import config
 
-    processes = min(Team().default_threads(), most_cores or sys.maxsize, memory_limit(1) // _BYTES_A_PROCESS)
+    processes = min(Team().default_threads(), *filter(None, _cores.values()), memory_limit(1) // _BYTES_A_PROCESS)
     environment = for_new_launch(os.environ) | {ALONE: "1", "OPENBLAS_NUM_THREADS": "1"}
     environment |= {
         "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
@@ -134,7 +139,8 @@ def _start_helpers() -> None:
     command = [sys.executable, "-P", "-m", __name__]
     quiet = subprocess.DEVNULL
     with suppress(OSError):
-        for _ in range(min(processes - 1, _MOST_HELPERS)):
+        while _helpers < min(processes - 1, _MOST_HELPERS):
+            _helpers += 1
             helper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=environment)
             threading.Thread(target=helper.wait, daemon=True).start()
             atexit.register(_dismiss, helper, os.getpid())
