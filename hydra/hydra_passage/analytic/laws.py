@@ -61,6 +61,9 @@ class Mixed(PassageTime):
             return quantile
         return super()._quantile(p)
 
+    def _keeps_tails(self) -> bool:
+        return all(law._keeps_tails() for _, law, _ in self._parts)
+
     def _quantile_guess(self, p: float) -> float:
         return sum(weight * (delay + law.mean()) for weight, law, delay in self._parts) or 1.0
 
@@ -90,6 +93,9 @@ class MatrixExponential(PassageTime):
         self._jumps = matrix + self._shift * np.eye(len(a))
         self._step = 1 / max(self._shift, float(self._jumps.sum(axis=1).max()))
         self._squares = [self._advance(np.eye(len(a)), np.full(len(a), self._step))]
+
+    def _keeps_tails(self) -> bool:
+        return True
 
     def _advance(self, rows: np.ndarray, t: np.ndarray) -> np.ndarray:
         """Each row times exp(M t), for its own t of at most one step."""
@@ -136,6 +142,9 @@ class Borel(PassageTime):
         self._decay = load - 1 - math.log(load)
         self._later = np.ones(1)
         self.error_bound = 1e-14
+
+    def _keeps_tails(self) -> bool:
+        return True
 
     def _tail(self, served: float) -> np.ndarray:
         """P(more than n services), from n = 0 to `served` or to where it underflows."""

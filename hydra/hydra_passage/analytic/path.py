@@ -127,6 +127,9 @@ class PathTime(PassageTime):
     def _fractions(self) -> PartialFractions:
         return PartialFractions(self._rates, self._loads, self._log_rest)
 
+    def _keeps_tails(self) -> bool:
+        return True
+
     def _expand(self, first: float, terms: int, services: list[np.ndarray], before: float = 0.0) -> np.ndarray:
         start = np.zeros(terms)
         start[0] = first

@@ -63,6 +63,9 @@ class SharedTime(PassageTime):
         self._rates = rate * rates
         self.error_bound = abs(self._weights.sum() - 1) + 1e-15
 
+    def _keeps_tails(self) -> bool:
+        return True
+
     def _curves(self, t: np.ndarray) -> Curves:
         blocks = []
         for times in np.array_split(np.minimum(t, 1e3 / self._rates[0]), 1 + len(t) // 1024):

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Unpack
 
 from hydra_passage.api.arguments import check_tolerance, checked_method, system_model, with_solver
-from hydra_passage.api.loading import File, is_path, loaded, parse, with_constants
+from hydra_passage.api.loading import File, ModelLike, unchecked, with_constants
 from hydra_passage.checking.answers import answers
 from hydra_passage.checking.cuts import compile_properties
 from hydra_passage.checking.paths import Answer
@@ -17,13 +17,13 @@ from hydra_passage.languages.properties import Written
 from hydra_passage.languages.source import Source
 from hydra_passage.model.model import Model
 from hydra_passage.model.properties import Property
-from hydra_passage.output.records import Record
 from hydra_passage.problems.exploration import explore
 from hydra_passage.problems.measures import Texts
 from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run, RunOptions
 from hydra_passage.problems.truncation import Default, given_tolerance
+from hydra_passage.results.frames import Measures
 from hydra_passage.results.report import Report
 from hydra_passage.statespace.building import require_markov
 
@@ -31,7 +31,7 @@ _TOLERANCE = Default(1e-10)
 
 
 def check(
-    model: Source | File,
+    model: ModelLike,
     properties: Texts | Written = None,
     *,
     files: File | Sequence[File] | None = None,
@@ -42,20 +42,21 @@ def check(
     method: str = "auto",
     vanishing: str = "skip",
     **options: Unpack[RunOptions],
-) -> Record:
+) -> Measures:
     """The value of each property in the initial state. The keys are those of the command's JSON.
 
     `properties` are texts in PRISM's property language, and `files` are .csl or .props files, which come first.
-    `constants` sets those of the properties, each to a value or a list of values. If `model` is a path, it sets the
-    model's constants too, and `language` is that of `load`. With `vanishing="count"`, the conditions of F, G and U
-    apply to vanishing states too. The bounds include the estimated error of any phases that are fitted to timers.
+    `constants` sets those of the properties, each to a value or a list of values. If `model` is a path or a
+    builder, it sets the model's constants too, and `language` is that of `load`. With `vanishing="count"`, the
+    conditions of F, G and U apply to vanishing states too. The bounds include the estimated error of any phases that
+    are fitted to timers.
     """
     run = Run(**options)
     with run.team.together():
         method, counting = checked_method(method, "transient"), Question(vanishing=vanishing).counts_vanishing
         check_tolerance(tolerance)
         texts = properties if isinstance(properties, Written) else read_all(properties, files)
-        written = loaded(model) if isinstance(model, Source) or not is_path(model) else parse(model, language)
+        written = unchecked(model, language)
         texts, for_model, own = texts.share(constants or {}, () if written is model else written.constants)
         if written is not model:
             written = with_constants(written, for_model)
@@ -84,4 +85,5 @@ def check(
         found, report = timed_answers(run, written, bind, given_tolerance(tolerance), solve)
     else:
         found, report = solve(run, written, [item for item, _ in cases], float(tolerance))
-    return report.as_json(results=[result_of(*case, answer) for case, answer in zip(cases, found, strict=True)])
+    results = [result_of(*case, answer) for case, answer in zip(cases, found, strict=True)]
+    return Measures(report.as_json(results=results))

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Unpack
 
 from hydra_passage.api.arguments import check_sampling, system_model, with_solver
-from hydra_passage.api.loading import File, loaded
+from hydra_passage.api.loading import ModelLike, loaded
 from hydra_passage.core.errors import InputError, keyword
 from hydra_passage.core.spelling import option
 from hydra_passage.equations.balance import SOLVERS
@@ -21,12 +21,13 @@ from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.rewards import long_run_estimates, reward_rates, state_distribution, supports
 from hydra_passage.problems.run import Run, RunOptions
 from hydra_passage.queueing import Network
+from hydra_passage.results.frames import Measures
 from hydra_passage.results.report import Report
 from hydra_passage.store.stored_chain import StoredChain
 
 
 def steady(
-    model: Source | File,
+    model: ModelLike,
     measures: Texts = None,
     *,
     estimators: Texts = None,
@@ -38,7 +39,7 @@ def steady(
     seed: int = 0,
     confidence: float = 0.95,
     **options: Unpack[RunOptions],
-) -> Record:
+) -> Measures:
     """The long-run mean of each measure, from the initial state. The keys are those of the command's JSON.
 
     A measure is an expression, the name of one of the model's measures, or "throughput(action)". The default is the
@@ -61,13 +62,13 @@ def steady(
 
         wanted = NetworkMeasures.named(run, written.network, texts_of(measures, "a measure"))
         simulator = Simulator(written.network, run.team, run.threads, seed, confidence)
-        return wanted.simulated(simulator, samples) if simulates else wanted.answer(simulator, samples)
+        return Measures(wanted.simulated(simulator, samples) if simulates else wanted.answer(simulator, samples))
     solve = partial(_steady, estimators=estimators, solver=solver, distribution=distribution, lump=lump)
     if written.has_timers:
         from hydra_passage.studies.timed_measures import own_variables, timed_steady  # It needs scipy.
 
-        return timed_steady(run, written, partial(solve, measures=own_variables(written, measures)))
-    return solve(run, written, measures)
+        return Measures(timed_steady(run, written, partial(solve, measures=own_variables(written, measures))))
+    return Measures(solve(run, written, measures))
 
 
 def _steady(

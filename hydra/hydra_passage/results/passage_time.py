@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import NamedTuple, Self, SupportsIndex, cast, overload
+from typing import TYPE_CHECKING, NamedTuple, Self, SupportsIndex, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,15 +16,23 @@ from numpy.typing import ArrayLike
 from hydra_passage.core.accuracy import ErrorKind, weakest
 from hydra_passage.core.errors import HydraError, InputError, RunError
 from hydra_passage.core.progress import log
+from hydra_passage.core.spelling import option
 from hydra_passage.output import notebook
 from hydra_passage.output.records import QUANTILES, Record, plain
 from hydra_passage.results.comparison import checked_samples, empirical_curve, empirical_quantile, kolmogorov_distance
+from hydra_passage.results.draws import Seed, tail_time, times_at, uniforms
+from hydra_passage.results.frames import frame
 from hydra_passage.results.report import Report
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Many = np.ndarray | Sequence[complex] | Sequence[Sequence[complex]]
 
 # Where nobody asked for them, the quantiles of the passages that end are left out from this error bound upwards.
 _USELESS_BOUND = 0.1
+# Down to the first tail chance q, the rounding of 1 - q is of no account. Below the second, it leaves few digits.
+_BULK, _FAINT = 1e-3, 1e-12
 
 
 class TooMuchWork(RunError):
@@ -130,6 +138,29 @@ class PassageTime(ABC):
         """A positive time near the quantile, where the search starts."""
         mean = self.mean()
         return mean if 0 < mean < math.inf else 1.0
+
+    def _keeps_tails(self) -> bool:
+        """Whether the survival function has its relative accuracy far below the error bound."""
+        return False
+
+    def _isf(self, q: float) -> float:
+        """The time with a small tail chance, given that the CDF rises to 1. A law that wraps another asks that one."""
+        if self._keeps_tails():
+            found = tail_time(lambda t: float(self._curves(np.array([t])).sf[0]), q, self.ppf(1 - _BULK))
+            if found < math.inf and self._keeps_tails():
+                return found
+        elif self.error_kind == "statistical":
+            return self.ppf(1 - q)
+        elif q >= _FAINT:
+            found = self.ppf(1 - q)
+            if q > min(self.error_bound, 1e-9):
+                return found
+        refusal = RunError(
+            f"a tail chance of {q:g} is beyond the accuracy of this result by {self.method}, whose error bound is "
+            f"{self.error_bound:.1e}; on a Markov chain, {option('method', 'uniformization')} keeps thin tails"
+        )
+        refusal.on_all_ranks = True
+        raise refusal
 
     def _complete(self) -> None:
         """Does the work that later questions are likely to need, while the other ranks and the checkpoint are there."""
@@ -243,6 +274,62 @@ class PassageTime(ABC):
             if level not in self._quantiles:
                 self._quantiles[level] = self._quantile(level)
         return np.array([self._quantiles[level] for level in levels.flat]).reshape(levels.shape)[()]
+
+    @overload
+    def isf(self, q: float) -> float: ...
+    @overload
+    def isf(self, q: Many) -> np.ndarray: ...
+    def isf(self, q: ArrayLike) -> float | np.ndarray:
+        """The least t with sf(t) <= q. Unlike ppf(1 - q), it keeps its digits for a chance such as 1e-18.
+
+        A method that cannot tell so thin a tail raises `RunError`.
+        """
+        chances = np.asarray(q, dtype=float)
+        if not np.all((chances >= 0) & (chances <= 1)):
+            raise InputError("isf needs a probability between 0 and 1")
+        is_thin = (chances > 0) & (chances < _BULK) & (self._mass == 1)
+        pairs = zip(chances.ravel().tolist(), is_thin.ravel(), strict=True)
+        times = [self._isf(chance) if thin else self.ppf(1 - chance) for chance, thin in pairs]
+        return np.array(times, float).reshape(chances.shape)[()]
+
+    def median(self) -> float:
+        """The quantile at 0.5."""
+        return self.ppf(0.5)
+
+    @overload
+    def interval(self, confidence: float) -> tuple[float, float]: ...
+    @overload
+    def interval(self, confidence: Many) -> tuple[np.ndarray, np.ndarray]: ...
+    def interval(self, confidence: ArrayLike) -> tuple[float | np.ndarray, float | np.ndarray]:
+        """The two times between which this share of the passages end, with equal shares before and after them."""
+        shares = np.asarray(confidence, dtype=float)
+        if not np.all((shares >= 0) & (shares <= 1)):
+            raise InputError("an interval needs a probability between 0 and 1, such as 0.95")
+        return self.ppf((1 - shares) / 2), self.isf((1 - shares) / 2)
+
+    @overload
+    def rvs(self, size: None = None, random_state: Seed = None) -> float: ...
+    @overload
+    def rvs(self, size: int | Sequence[int], random_state: Seed = None) -> np.ndarray: ...
+    def rvs(self, size: int | Sequence[int] | None = None, random_state: Seed = None) -> float | np.ndarray:
+        """Independent random times, which are infinite for the passages that never end.
+
+        `random_state` is a seed or a numpy generator, as in scipy.stats; the ranks of a run must all give the same.
+        A simulated result draws from its samples. Any other inverts its CDF, to within 1e-7 and its error bound.
+        """
+        if random_state is None and self.report.ranks not in (None, 1):
+            raise InputError(f"several ranks must draw alike; give them all the same {option('random_state')}")
+        levels = uniforms(size, random_state)
+        if isinstance(samples := getattr(self, "samples", None), np.ndarray) and len(samples):
+            return samples[np.ceil(levels * len(samples)).astype(int) - 1]
+        end = self.ppf((1 - _BULK) * self._mass) or 1.0
+        times = times_at(levels.ravel(), self.curves, lambda: self.error_bound, end, self._mass)
+        return times.reshape(levels.shape)[()]
+
+    def to_frame(self, times: ArrayLike | None = None) -> DataFrame:
+        """A pandas table with the columns t, pdf, cdf and sf, over these times or else over the `grid`."""
+        t = np.ravel(self.grid() if times is None else np.asarray(times, dtype=float))
+        return frame({"t": t, **self.curves(t)._asdict()})
 
     def moment(self, order: int) -> float:
         """The raw moment E[T ** order]. It is infinite if the CDF does not rise to 1."""

@@ -153,6 +153,14 @@ class Followed(PassageTime):
         finally:
             self._tolerance, self._searching = usual, False
 
+    def _isf(self, q: float) -> float:
+        if q < THIN_TAIL and not self._completed:
+            # An exponential tail would take this long.
+            guess = self.ppf(0.999) * math.log(q) / math.log(0.001)
+            if seconds_of_hops(self._course.system, guess) <= SECONDS_FOR_DIGITS:
+                return float(self._from_hops(lambda law: law.isf(q)))
+        return super()._isf(q)
+
     def _quantile_guess(self, p: float) -> float:
         """A time just before the quantile, so that the search needs no later time than it must."""
         self._follow(math.inf, p)

@@ -73,6 +73,9 @@ class Staircase(PassageTime):
         self.method = self._inverted.method
         self._cover(self._inverted.error_bound, self._inverted.error_kind)
 
+    def _keeps_tails(self) -> bool:
+        return self.method == "lattice"
+
     def _quantile(self, p: float) -> float:
         def passed() -> np.ndarray:
             return self._cdf >= p * (1 - _SLACK) if p <= 0.5 else self._sf <= (1 - p) * (1 + _SLACK) + 2**-54

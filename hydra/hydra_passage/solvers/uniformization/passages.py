@@ -37,6 +37,8 @@ from hydra_passage.solvers.uniformization.series import MOST_HOPS, HopSeries
 from hydra_passage.statespace.absorbing import AbsorbingChain
 
 _LEAST_TOLERANCE = 1e-270
+# `isf` takes a completed law as it is down to this chance.
+_READY_TAIL = 1e-6
 # A geometric tail must keep this relative error, and leaves out mass that a tolerance below this could see.
 _RELATIVE_ERROR_OF_A_TAIL, _LEAST_TOLERANCE_OF_A_TAIL = 1e-9, 1e-150
 # Hops that should take less than this are not worth even a quick elimination, to tell their number better.
@@ -197,6 +199,24 @@ class Uniformized(PassageTime):
         with self._tighter(tail):
             return super()._quantile(p)
 
+    def _keeps_tails(self) -> bool:
+        return True
+
+    def _isf(self, q: float) -> float:
+        if self._work is not None:
+            self._work[0].outlook.relative |= q < THIN_TAIL
+        with self._down_to(q), self._tighter(q):
+            return super()._isf(q)
+
+    @contextmanager
+    def _down_to(self, tail: float) -> Iterator[None]:
+        """Lets a completed law hop on, for a tail that is thinner than it was made ready for. That needs all ranks."""
+        reopens = self._completed and tail < _READY_TAIL
+        self._completed &= not reopens
+        yield
+        if reopens:
+            self._complete()
+
     def _given_end(self, brief: bool) -> PassageTime:
         return _Ending(self, brief)
 
@@ -326,11 +346,23 @@ class _Ending(PassageTime):
         return Curves(*poisson_mix(table, np.array([0.0, 1.0, 0.0]), means).T)
 
     def _quantile(self, p: float) -> float:
-        self._tightness = min(p, 1 - p) or 1.0
-        try:
+        with self._tighter(min(p, 1 - p) or 1.0):
             return super()._quantile(p)
+
+    @contextmanager
+    def _tighter(self, factor: float) -> Iterator[None]:
+        usual, self._tightness = self._tightness, factor
+        try:
+            yield
         finally:
-            self._tightness = 1.0
+            self._tightness = usual
+
+    def _keeps_tails(self) -> bool:
+        return True
+
+    def _isf(self, q: float) -> float:
+        with self._law._down_to(q), self._tighter(q):
+            return super()._isf(q)
 
     def _quantile_guess(self, p: float) -> float:
         """The mean time of the hop at which the share arrived passes p."""
