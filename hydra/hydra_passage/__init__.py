@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from hydra_passage.api.generate import generate as generate
     from hydra_passage.api.info import info as info
     from hydra_passage.api.loading import load as load
+    from hydra_passage.api.loading import loads as loads
+    from hydra_passage.api.loading import network as network
     from hydra_passage.api.lumping import lumpable as lumpable
     from hydra_passage.api.lumping import strongly_equivalent as strongly_equivalent
     from hydra_passage.api.partition import partition as partition
@@ -27,13 +29,16 @@ if TYPE_CHECKING:
     from hydra_passage.api.reversal import sojourns as sojourns
     from hydra_passage.api.reversal import two_node_sojourns as two_node_sojourns
     from hydra_passage.api.simulate import simulate as simulate
+    from hydra_passage.api.size import size as size
     from hydra_passage.api.steady import steady as steady
+    from hydra_passage.api.sweep import sweep as sweep
     from hydra_passage.api.transient import transient as transient
     from hydra_passage.api.validate import validate as validate
     from hydra_passage.core.errors import HydraError as HydraError
     from hydra_passage.core.errors import InputError as InputError
     from hydra_passage.core.errors import RunError as RunError
     from hydra_passage.core.errors import Stopped as Stopped
+    from hydra_passage.languages.built.builder import Builder as Builder
     from hydra_passage.languages.explicit import from_generator as from_generator
     from hydra_passage.languages.explicit.jumps import from_jumps as from_jumps
     from hydra_passage.languages.source import Source as Source
@@ -53,7 +58,7 @@ _NAMES = {
     "api.fit": "fit",
     "api.generate": "generate",
     "api.info": "info",
-    "api.loading": "load",
+    "api.loading": "load loads network",
     "api.lumping": "lumpable strongly_equivalent",
     "api.partition": "partition",
     "api.passage": "passage",
@@ -61,10 +66,13 @@ _NAMES = {
     "api.product_form": "product_form",
     "api.reversal": "kolmogorov reverse sojourns two_node_sojourns",
     "api.simulate": "simulate",
+    "api.size": "size",
     "api.steady": "steady",
+    "api.sweep": "sweep",
     "api.transient": "transient",
     "api.validate": "validate",
     "core.errors": "HydraError InputError RunError Stopped",
+    "languages.built.builder": "Builder",
     "languages.explicit": "from_generator",
     "languages.explicit.jumps": "from_jumps",
     "languages.source": "Source",

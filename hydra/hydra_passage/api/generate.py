@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Unpack
 
 from hydra_passage.api.arguments import check_tolerance
-from hydra_passage.api.loading import CHAIN_SUFFIXES, File, is_path, loaded
+from hydra_passage.api.loading import CHAIN_SUFFIXES, File, ModelLike, is_path, loaded
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import command
-from hydra_passage.languages.source import Source
 from hydra_passage.model.model import ROLES, Time
 from hydra_passage.model.probes import Actions
 from hydra_passage.output.files import check_writable
@@ -30,7 +29,7 @@ _TOLERANCE = Default(1e-10)
 
 
 def generate(
-    model: Source | File,
+    model: ModelLike,
     output: File,
     *,
     source: States = None,

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Unpack
 
-from hydra_passage.api.loading import File, loaded
+from hydra_passage.api.loading import ModelLike, loaded
 from hydra_passage.core.errors import TooLarge
 from hydra_passage.core.progress import log
-from hydra_passage.languages.source import Source
 from hydra_passage.model.expression import Expr
 from hydra_passage.output.records import Record
 from hydra_passage.problems.cuts import warn_near_cut, with_cut
@@ -24,7 +23,7 @@ from hydra_passage.studies.network_passage import most_states, needs_tagging, ta
 
 
 def info(
-    model: Source | File,
+    model: ModelLike,
     *,
     source: States = None,
     target: States = None,

@@ -1,26 +1,30 @@
-"""`load`: from a file to a `Source`."""
+"""`load`, `loads` and `network`: from a file, a text or keywords to a `Source`."""
 
 from __future__ import annotations
 
-import json
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from hydra_passage import languages
-from hydra_passage.core.errors import InputError
+from hydra_passage.core.errors import InputError, Unstable
 from hydra_passage.core.parallel import Team
-from hydra_passage.core.spelling import constant_argument
+from hydra_passage.core.spelling import option
+from hydra_passage.languages.built.builder import Builder
+from hydra_passage.languages.keywords import toml_setting, toml_text
 from hydra_passage.languages.schedule import Schedule, ScheduleLike, schedule_of
 from hydra_passage.languages.source import Source, setting_text
+from hydra_passage.model.model import Origin
 
 File = str | os.PathLike[str]
+# What every function takes as its model.
+ModelLike = Source | Builder | File
 CHAIN_SUFFIXES = (".h5", ".hdf5")
-_DISTRIBUTION_KEYS = ("service", "arrivals", "patience", "after", "stagger")
 
 
-def load(path: File, /, *, language: str | None = None, **constants: object) -> Source:
-    """Reads a model file or a stored chain. The suffix tells the language, unless `language` does.
+def load(path: File | Builder, /, *, language: str | None = None, **constants: object) -> Source:
+    """Reads a model file, a stored chain or a `Builder`. A file's suffix tells the language, unless `language` does.
 
     Other keywords set constants. The result is what `passage`, `steady` and the other functions take. A TOML key for
     a distribution also takes a frozen `scipy.stats` one, an array of samples, a `PassageTime` or the result of `fit`.
@@ -28,8 +32,45 @@ def load(path: File, /, *, language: str | None = None, **constants: object) -> 
     return with_constants(parse(path, language), constants)
 
 
-def parse(path: File, language: str | None = None) -> Source:
-    """The source in a file, with no constant set yet. It needs no other rank."""
+def loads(text: str | bytes, /, language: str | None = None, **constants: object) -> Source:
+    """Reads a model from the text that its file would hold. Other keywords set constants, as in `load`.
+
+    `language` is "dnamaca", "toml", "prism", "pepa", "pnml" or "explicit".
+    """
+    if not isinstance(text, str | bytes):
+        way_out = "; load() reads a file" * isinstance(text, os.PathLike)
+        raise InputError(f"expected the text of a model, not {type(text).__name__}{way_out}")
+    if not isinstance(language, str):
+        raise InputError(f"a text has no suffix to tell its language; name it, as in {option('language', 'prism')}")
+    return _well_formed(_with_settings(languages.parse_text(text, language), constants))
+
+
+def network(**keys: object) -> Source:
+    """The queueing network that a TOML file with these keys describes. A table is a dict.
+
+        network(nodes={"app": {"arrivals": 80.0, "rate": 25.0, "servers": 5}}, passage={"from": "app"})
+
+    A distribution may be any that `load` takes, and a key that is None has its default. An overloaded network is
+    refused only when it is solved, so that it can still be swept, sized or scheduled.
+    """
+    from hydra_passage.languages import keyed
+
+    return _well_formed(keyed.parse(Origin("<network>", "toml", toml_text({"kind": "network"} | keys))))
+
+
+def _well_formed(source: Source) -> Source:
+    """A model with no file has no other way to a function that sets its constants, so it may be unstable for now."""
+    with suppress(Unstable):
+        source.validated()
+    return source
+
+
+def parse(path: File | Builder, language: str | None = None) -> Source:
+    """The source in a file or a builder, with no constant set yet. It needs no other rank."""
+    if isinstance(path, Builder):
+        if language is not None:
+            raise InputError(f"a Builder has no language to choose; leave out {option('language')}")
+        return path._source()
     if not is_path(path):
         raise _wrong_type("the path of a model file or of a stored chain", path)
     if not isinstance(language, str | None):
@@ -42,59 +83,39 @@ def parse(path: File, language: str | None = None) -> Source:
 
 
 def with_constants(source: Source, constants: Mapping[str, object]) -> Source:
+    return _with_settings(source, constants).validated()
+
+
+def _with_settings(source: Source, constants: Mapping[str, object]) -> Source:
     is_toml = source.origin.language == "toml"
-    texts = {name: _toml_setting(name, value) if is_toml else setting_text(value) for name, value in constants.items()}
-    return source.with_constants(texts).validated()
+    texts = {name: toml_setting(name, value) if is_toml else setting_text(value) for name, value in constants.items()}
+    return source.with_constants(texts)
 
 
-def _toml_setting(name: str, value: object) -> str:
-    value = _with_tables(name, value)
-    return _inline(value) if isinstance(value, Mapping) else setting_text(value)
-
-
-def _with_tables(name: str, value: object) -> object:
-    """The value of a TOML key, with a table in place of each distribution that is a Python object."""
-    if isinstance(value, Mapping):
-        return {key: _with_tables(f"{name}.{key}", item) for key, item in value.items()}
-    if name.rpartition(".")[2] not in _DISTRIBUTION_KEYS or isinstance(value, str | int | float):
-        return value
-    from hydra_passage.distributions.foreign import table_of
-
-    try:
-        return table_of(value) or value
-    except InputError as error:
-        raise InputError(error.message, constant_argument(name)) from None
-
-
-def _inline(value: object) -> str:
-    """A value as TOML, on one line."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_key(str(key))} = {_inline(item)}" for key, item in value.items()) + " }"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_inline, value))}]"
-    return repr(value) if isinstance(value, float) else json.dumps(value, default=str, ensure_ascii=False)
-
-
-def _key(name: str) -> str:
-    return name if name.isascii() and name.isidentifier() else json.dumps(name, ensure_ascii=False)
-
-
-def loaded(model: Source | File) -> Source:
-    """Lets every function take a path in place of a source, and refuses what is neither."""
+def loaded(model: ModelLike) -> Source:
+    """Lets every function take a path or a builder in place of a source, and refuses anything else."""
     if isinstance(model, Source):
         return model
+    if isinstance(model, Builder):
+        return parse(model).validated()
     if not is_path(model):
         raise _wrong_type("a path, or a model from load() or from_generator()", model)
     return load(model)
 
 
 def loaded_for(
-    model: Source | File, schedule: ScheduleLike, period: float | None, at: float | None
+    model: ModelLike, schedule: ScheduleLike, period: float | None, at: float | None
 ) -> tuple[Source, Schedule | None]:
     """The source and its schedule. Under a schedule, the model need not be sound with the values in its own file."""
     changes = schedule_of(schedule, period, at)
-    return parse(model) if changes and is_path(model) and not isinstance(model, Source) else loaded(model), changes
+    return unchecked(model) if changes else loaded(model), changes
+
+
+def unchecked(model: ModelLike, language: str | None = None) -> Source:
+    """As `loaded`, but a path or a builder is only parsed, since its constants are still to be set."""
+    if isinstance(model, Source) or not (is_path(model) or isinstance(model, Builder)):
+        return loaded(model)
+    return parse(model, language)
 
 
 def is_path(given: object) -> bool:

@@ -8,13 +8,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from hydra_passage.analytic import NoClosedForm
-from hydra_passage.api.loading import File, loaded
+from hydra_passage.api.loading import File, ModelLike, loaded
 from hydra_passage.api.reversal import sojourns
 from hydra_passage.core.errors import InputError
 from hydra_passage.core.parallel import Comm, team_of
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import command
-from hydra_passage.languages.source import Source
 from hydra_passage.languages.toml.automata import written
 from hydra_passage.output import files
 from hydra_passage.output.records import Record
@@ -26,7 +25,7 @@ from hydra_passage.studies.networks import network_form
 
 
 def product_form(
-    model: Source | File,
+    model: ModelLike,
     measures: Texts = None,
     *,
     write_reversed: File | None = None,

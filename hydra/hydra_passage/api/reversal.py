@@ -12,11 +12,10 @@ from scipy.sparse.csgraph import connected_components
 from hydra_passage.analytic.networks import NoClosedForm
 from hydra_passage.analytic.sojourns import Sojourns, checked_middle_sojourns, sojourns_in
 from hydra_passage.api.arguments import system_model
-from hydra_passage.api.loading import File, loaded
+from hydra_passage.api.loading import ModelLike, loaded
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.languages import restore
 from hydra_passage.languages.explicit.matrices import Matrix, rates_of
-from hydra_passage.languages.source import Source
 from hydra_passage.output.records import Record
 from hydra_passage.problems.exploration import explore
 from hydra_passage.problems.run import Run
@@ -33,7 +32,7 @@ def _require_irreducible(rates: sparse.csr_array, what: str) -> None:
         raise InputError(f"{cause}; only an irreducible chain has a reversed process")
 
 
-def reverse(model: Source | File) -> Record:
+def reverse(model: ModelLike) -> Record:
     """The reversed process of a model's irreducible chain. Each rank that calls it works alone.
 
     The keys are "generator" (a scipy matrix), "stationary", "variables", "states" (one row each) and "reversible". A
@@ -69,7 +68,7 @@ def kolmogorov(Q: Matrix, reverse: Matrix) -> Record:
     return reversal.kolmogorov(forward, backward)
 
 
-def sojourns(model: Source | File) -> Sojourns:
+def sojourns(model: ModelLike) -> Sojourns:
     """The joint law of a customer's times at the nodes of a tandem, or of a network's overtake-free path.
 
     The result has `nodes`, `marginals` (a PassageTime each), `covariance` and the joint transform `lst(s1, s2, ...)`.

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from hydra_passage.core.errors import InputError, Place, one_of, suggestion
 from hydra_passage.core.spelling import option
-from hydra_passage.core.text import MOST_MODEL_BYTES, read_text
+from hydra_passage.core.text import MOST_MODEL_BYTES, decode, read_text, tidy
 from hydra_passage.languages.source import MOST_LISTING_BYTES, Source
 from hydra_passage.model.model import Origin, Variable
 
@@ -35,16 +35,28 @@ LANGUAGES = {
     "pepa": Language((".pepa",), f"{__name__}.pepa"),
     "pnml": Language((".pnml", ".xml"), f"{__name__}.pnml"),
     "explicit": Language((".tra", ".mtx", ".csv"), f"{__name__}.explicit", MOST_LISTING_BYTES, keeps_text=False),
+    "built": Language((), f"{__name__}.built"),
 }
 
 
 def parse_file(path: Path, language: str | None = None) -> Source:
     """Parses a model file. The suffix tells the language, unless `language` does."""
     language = one_of(language.lower(), LANGUAGES, "language") if language else _language_of(path)
-    text = read_text(path, LANGUAGES[language].most_bytes)
-    if not text or text.isspace():
-        raise InputError("the file is empty", Place(str(path)))
-    return importlib.import_module(LANGUAGES[language].module).parse(Origin(str(path), language, text), path)
+    return _parsed(Origin(str(path), language, read_text(path, LANGUAGES[language].most_bytes)), path)
+
+
+def parse_text(text: str | bytes, language: str) -> Source:
+    """Parses what a model file would hold. Any file that it names is looked for in the current folder."""
+    language, name = one_of(language.lower(), LANGUAGES, "language"), "<text>"
+    if len(text) > (most := LANGUAGES[language].most_bytes):
+        raise InputError(f"the text is larger than the limit of {most // 2**20:,} MB", Place(name))
+    return _parsed(Origin(name, language, tidy(text) if isinstance(text, str) else decode(text, name)), None)
+
+
+def _parsed(origin: Origin, path: Path | None) -> Source:
+    if not origin.text or origin.text.isspace():
+        raise InputError(f"the {'file' if path else 'text'} is empty", Place(origin.name))
+    return importlib.import_module(LANGUAGES[origin.language].module).parse(origin, path)
 
 
 def restore(origin: Origin, variables: Sequence[Variable] = ()) -> Source:

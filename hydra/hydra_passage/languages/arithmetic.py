@@ -15,7 +15,7 @@ from hydra_passage.model.firing import firing_conditions
 from hydra_passage.model.model import Action
 
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_PATTERN = re.compile(
+PATTERN = re.compile(
     rf"""(?P<number>{NUMBER})|(?P<name>[^\W\d][\w.']*)|(?P<string>"[^"]*")"""
     r"|(?P<symbol>[<>=!]=|&&|\|\||[-+*/^<>=!&|?:(),#])|(?P<other>\S)"
 )
@@ -53,7 +53,7 @@ def _take(cursor: Cursor) -> Token:
     return Token(token.text, token.source.text[first : last.offset].strip(), token.offset, token.source)
 
 
-_GRAMMAR = Grammar(
+GRAMMAR = Grammar(
     {symbol: power for power, level in enumerate(_LEVELS, 1) for symbol in level},
     {"!": 3, "-": 7, "+": 7},
     right_associative=("^",),
@@ -63,7 +63,7 @@ _GRAMMAR = Grammar(
 
 
 def parse_text(text: str, place: Place) -> Postfix:
-    return Cursor(scan(Text(tidy(text), place), _PATTERN)).whole(_GRAMMAR.parse)
+    return Cursor(scan(Text(tidy(text), place), PATTERN)).whole(GRAMMAR.parse)
 
 
 def operate(token: Token, values: Sequence[Expr]) -> Expr:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.progress import log
@@ -15,14 +14,12 @@ from hydra_passage.languages.dnamaca.declarations import Declarations, declarati
 from hydra_passage.languages.dnamaca.lexer import Block, blocks, tokenize
 from hydra_passage.languages.dnamaca.questions import amount, expression, fields, title, whole_number
 from hydra_passage.languages.dnamaca.scope import Scope
+from hydra_passage.languages.dnamaca.timed import TimedSource, with_timers
 from hydra_passage.languages.infix import constant_value
 from hydra_passage.languages.source import Source
 from hydra_passage.languages.tokens import Text, Token, spelling
 from hydra_passage.model.expression import ONE, TRUE, ZERO, const, folded, var
 from hydra_passage.model.model import Conditions, Invariant, Model, Origin, SolverHints, Transition, Variable
-
-if TYPE_CHECKING:
-    from hydra_passage.distributions.distribution import Distribution
 
 # These steer the original tool's hash tables and reports, and have no bearing on a result.
 _UNUSED = ("generation", "outputoptions", "output", "primaryhash", "secondaryhash")
@@ -34,7 +31,7 @@ _ONLY_ONCE = ("model", "passage", "transient", "solution", "initial")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DnamacaSource(Source):
+class DnamacaSource(TimedSource):
     """`blocks` holds those of the top level and of \\model, by their keywords. `variables` have their C types."""
 
     blocks: Mapping[str, list[Block]]
@@ -45,29 +42,10 @@ class DnamacaSource(Source):
     def constants(self) -> Collection[str]:
         return self.declarations.constants
 
-    @property
-    def has_timers(self) -> bool:
-        return bool(self.model.timers)
-
-    @property
-    def fitted(self) -> tuple[Distribution, ...]:
-        if not self.has_timers:
-            return ()
-        from hydra_passage.model.timers import delays, is_exact  # It needs numba and scipy.
-
-        return tuple(law for law in delays(self.model) if not is_exact(law))
-
-    def with_phases(self, level: int) -> Source:
-        if not self.has_timers:
-            return self
-        from hydra_passage.languages.dnamaca.phased import PhasedSource
-
-        return PhasedSource(self.origin, self, level)
-
     def compile(self) -> Model:
         file, scope = self.blocks, self.declarations.scope(self.origin)
         variables = _variables(self.variables, file["initial"][0], scope)
-        transitions = _with_timers([_transition(block, scope) for block in file["transition"]], len(variables))
+        transitions = with_timers([_transition(block, scope) for block in file["transition"]], len(variables))
         counted = [replace(transition, delay=None) for transition in transitions]
         return Model(
             self.origin,
@@ -122,16 +100,6 @@ def _variables(declared: list[tuple[Token, str]], initial: Block, scope: Scope) 
             raise InputError(f"'{name.text}' starts at {value}, outside its type {kind} ({low}..{high})", place)
         variables.append(Variable(name.text, low, high, value))
     return tuple(variables)
-
-
-def _with_timers(transitions: list[Transition], variables: int) -> tuple[Transition, ...]:
-    """Gives each timer the variable that stands for its rate, and refuses timers in a semi-Markov model."""
-    timers = [index for index, transition in enumerate(transitions) if transition.delay is not None]
-    if timers and (other := next((item for item in transitions if item.sojourn is not None), None)):
-        cause = f"'{transitions[timers[0]].name}' has a \\delay and '{other.name}' a \\sojourntimeLT"
-        raise InputError(f"{cause}, and a model takes only one of the two; give both a \\delay", other.place)
-    rates = {index: var(variables + number) for number, index in enumerate(timers)}
-    return tuple(replace(item, rate=rates[k]) if k in rates else item for k, item in enumerate(transitions))
 
 
 def _transition(block: Block, scope: Scope) -> Transition:
