@@ -169,6 +169,7 @@ def test_a_flag_is_a_keyword_unless_the_manual_says_otherwise():
     strangers = set()
     for command in flags_by_command().keys() - {"submit", "examples"}:
         keywords = set(inspect.signature(getattr(hp, command.replace("-", "_"))).parameters)
+        keywords |= set(inspect.signature(hp.passage).parameters) if "keywords" in keywords else set()
         keywords |= set(RunOptions.__annotations__) if "options" in keywords else set()
         for spellings in flags_by_command()[command]:
             if not any(flag[2:].replace("-", "_") in keywords for flag in spellings):
