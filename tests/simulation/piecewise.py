@@ -4,15 +4,20 @@ import numpy as np
 from scipy.linalg import expm, null_space
 
 
-def generator(states, moves):
-    """`moves(state)` gives (next state, rate). One that leads to no listed state only takes mass away."""
+def generator(states, moves, row):
+    """`moves(state, *row)` gives (next state, rate). One that leads to no listed state only takes mass away."""
     index, matrix = {state: k for k, state in enumerate(states)}, np.zeros((len(states), len(states)))
     for state in states:
-        for following, rate in moves(state):
+        for following, rate in moves(state, *row):
             matrix[index[state], index[state]] -= rate
             if following in index:
                 matrix[index[state], index[following]] += rate
     return matrix
+
+
+def generators(states, moves, rows):
+    """The generator under each row, whose values follow the state as the arguments of `moves`."""
+    return [generator(states, moves, row) for row in rows]
 
 
 def pieces(times, period, start, length):

@@ -9,7 +9,7 @@ from hydra_passage.simulation.atoms import gather_atoms
 from jump_models import model_file, timed
 from scipy import integrate, special, stats
 from scipy.linalg import expm
-from simulation.piecewise import covers, generator, quadrature, transfer
+from simulation.piecewise import covers, generators, quadrature, state_at, transfer
 from support import CONFIGS, hydra_json
 
 SURE = {"confidence": 0.9999, "seed": 1}
@@ -131,6 +131,7 @@ endmodule
 rewards "bill" true : price; endrewards
 """
 DAY = {"time": [0, 1, 2], "lam": [3, 0, 1], "c": [1, 2, 0], "K": [3, 5, 4]}
+ROWS = list(zip(DAY["lam"], DAY["c"], DAY["K"], strict=True))
 T = np.array([0.25, 0.5, 1, 2, 4, 8])
 
 
@@ -139,20 +140,51 @@ def queue(folder):
     return folder / "queue.sm"
 
 
-def generators(states):
-    rows = zip(DAY["lam"], DAY["c"], DAY["K"], strict=True)
-    return [generator(states, lambda n: [(n + 1, lam * (n < k)), (n - 1, 1.5 * min(n, c))]) for lam, c, k in rows]
+def rows_on(states):
+    return generators(states, lambda n, lam, c, k: [(n + 1, lam * (n < k)), (n - 1, 1.5 * min(n, c))], ROWS)
 
 
 @pytest.mark.parametrize(("period", "at"), [(3, 0.5), (3, 1), (3, None), (None, 0), (None, 1.5)])
 def test_a_schedule_agrees_with_dense_exponentials(tmp_path, period, at):
     rule = quadrature(DAY["time"], 3) if at is None else [(at, 1, 0)]
-    curves = [
-        (w, [1 - transfer(generators(range(3)), DAY["time"], period, t, x)[0].sum() for x in T]) for t, w, _ in rule
-    ]
+    curves = [(w, [1 - transfer(rows_on(range(3)), DAY["time"], period, t, x)[0].sum() for x in T]) for t, w, _ in rule]
     result = hp.simulate(queue(tmp_path), target="n = 3", schedule=DAY, period=period, at=at, **SURE)
     assert covers(result, T, np.average([curve for _, curve in curves], 0, [w for w, _ in curves]))
     assert result.reach_probability == 1
+
+
+@pytest.mark.parametrize(("period", "at"), [(3, 0.5), (3, None), (None, 1.5)])
+@pytest.mark.parametrize("start", [{"source": "n < 3"}, {"source": "n < 3", "weighting": "entry"}], ids=str)
+def test_a_source_set_has_the_weights_of_its_moment(tmp_path, period, at, start):
+    whole, curves = rows_on(range(6)), []
+    for t, weight, _ in quadrature(DAY["time"], 3) if at is None else [(at, 1, 0)]:
+        x = state_at(whole, DAY["time"], period, t)
+        x = weight * (x[3:] @ whole[int(t)][3:, :3] if "weighting" in start else x[:3])
+        curves.append([x.sum(), *((x @ transfer(rows_on(range(3)), DAY["time"], period, t, y)).sum() for y in T)])
+    total, *left = np.sum(curves, axis=0)
+    result = hp.simulate(queue(tmp_path), target="n = 3", schedule=DAY, period=period, at=at, **start, **SURE)
+    assert covers(result, T, 1 - np.array(left) / total)
+
+
+def test_start_actions_are_weighted_by_their_flux_over_the_period(tmp_path):
+    whole, curves = rows_on(range(6)), []
+    serving = generators(range(6), lambda n, lam, c, k: [(n + 1, lam * (n < k)), (None, 1.5 * min(n, c))], ROWS)
+    for t, weight, row in quadrature(DAY["time"], 3):
+        x = weight * state_at(whole, DAY["time"], 3, t) @ np.triu(whole[row], 1)
+        curves.append([x.sum(), *((x @ transfer(serving, DAY["time"], 3, t, y)).sum() for y in T)])
+    total, *left = np.sum(curves, axis=0)
+    result = hp.simulate(queue(tmp_path), start="come", stop="go", schedule=DAY, period=3, **SURE)
+    assert covers(result, T, 1 - np.array(left) / total)
+
+
+def test_a_timer_has_its_age_at_the_moment_of_the_start(tmp_path):
+    """Repairs begin only in the first row, and take two phases."""
+    moves = (*FAIL, "\\rate{r}"), (*REPAIR, "\\delay{erlang(1, 2)}")
+    path = model_file(tmp_path, *moves, extra="\\constant{r}{1}", target="n == 0")
+    rows = [np.array([[-r, r, 0], [0, -1, 1], [1, 0, -1]]) for r in (3, 0)]
+    x = state_at(rows, [0, 1], 4, 3)[1:]
+    result = hp.simulate(path, source="n == 1", schedule={"time": [0, 1], "r": [3, 0]}, period=4, at=3, **SURE)
+    assert covers(result, T, x @ [stats.gamma.cdf(T, 2), stats.expon.cdf(T)] / x.sum())
 
 
 def test_a_path_is_dead_only_if_no_later_row_can_move_it(tmp_path):
@@ -191,7 +223,7 @@ def test_a_change_can_make_a_state_vanish(tmp_path):
 
 def test_a_semi_markov_model_takes_no_schedule(tmp_path):
     path = model_file(tmp_path, (*FAIL, timed("detLT(d, s)")), extra="\\constant{d}{1}")
-    with pytest.raises(InputError, match="a semi-Markov model cannot be simulated under schedule"):
+    with pytest.raises(InputError, match="a schedule needs a Markov chain"):
         hp.simulate(path, schedule={"time": [0, 1], "d": [1, 2]})
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hydra_passage.core.errors import InputError, Unstable
 from hydra_passage.core.parallel import Team
-from simulation.piecewise import covers, generator, quadrature, state_at, transfer
+from simulation.piecewise import covers, generators, quadrature, state_at, transfer
 from support import hydra_json
 
 SURE = {"confidence": 0.9999, "seed": 1}
@@ -31,8 +31,8 @@ def pool(folder, measure="response"):
 def pool_cdf(period, at, row, measure):
     """Those behind the customer are interrupted first, so only the number ahead of it matters."""
     states, rows = range(10), list(zip(ARRIVALS, RATES, SERVERS, ROOM, strict=True))
-    lengths = [generator(states, lambda n: [(n + 1, a * (n < k)), (n - 1, min(n, c) * mu)]) for a, mu, c, k in rows]
-    ahead = [generator(states, lambda n: [(n - 1, min(n, c) * mu), (None, mu * (n < c))]) for _, mu, c, _ in rows]
+    lengths = generators(states, lambda n, a, mu, c, k: [(n + 1, a * (n < k)), (n - 1, min(n, c) * mu)], rows)
+    ahead = generators(states, lambda n, a, mu, c, k: [(n - 1, min(n, c) * mu), (None, mu * (n < c))], rows)
     waiting = [np.arange(10) >= c for c in SERVERS] if measure == "queueing" else None
     if waiting:
         ahead = [matrix * still for matrix, still in zip(ahead, waiting, strict=True)]
@@ -102,7 +102,7 @@ def test_classes_keep_their_order_and_take_their_new_rates(tmp_path, discipline)
     rows = list(zip(*list(SHIFTS.values())[1:], strict=True))
     before = [(h, a, 0, 0) for h, a in np.ndindex(5, 5) if h + a <= 4]
     during = [(h, a, 1, b) for h, a, b in np.ndindex(4, 4, 4) if h + a + b <= 3]
-    plain, tagged = ([generator(own, lambda s: moves(s, *row)) for row in rows] for own in (before, during))
+    plain, tagged = (generators(own, moves, rows) for own in (before, during))
     found = dict(zip(before, state_at(plain, [0, 1], 2, 0.8), strict=True))
     start = np.array([found[h, a, 0, 0] * (b == 0) for h, a, _, b in during])
     expected = [start.sum() - (start @ transfer(tagged, [0, 1], 2, 0.8, t)).sum() for t in T]

@@ -54,7 +54,8 @@ class Plan(NamedTuple):
 
 
 class Sampling(NamedTuple):
-    """A path starts in sources[k] with the probability cumulative[k] - cumulative[k - 1].
+    """A path starts in sources[k] with the probability cumulative[k] - cumulative[k - 1]. With no
+    `cumulative`, sample k starts there.
 
     The states whose sorted hashes are in `listed` have `flags` on top of what the model's conditions say.
     """
@@ -128,8 +129,10 @@ def begin_path(plan: Plan, question: Sampling, lanes: Lanes, lane: int, wanted: 
         return -1
     lanes.cursor[0] += 1
     lanes.streams[lane] = stream_of(question.key, wanted[position])
-    row = first_above(question.cumulative, uniform(lanes.streams, lane) * question.cumulative[-1])
-    row = min(row, len(question.sources) - 1)
+    row = wanted[position]
+    if len(question.cumulative):
+        row = first_above(question.cumulative, uniform(lanes.streams, lane) * question.cumulative[-1])
+        row = min(row, len(question.sources) - 1)
     for v in range(len(lanes.following)):
         lanes.following[v, lane] = question.sources[row, v]
     if len(lanes.left):

@@ -47,7 +47,8 @@ _PATIENCE, _MOST_STATES_SEARCHED = 20_000, 4_000_000
 class Starts(NamedTuple):
     """The states in which paths start, one a row; their weights; the passage's `atom` and `lost`; and timers' ages.
 
-    Under a schedule, each also has the earliest and the latest moment at which it starts.
+    Under a schedule, each also has the earliest and the latest moment at which it starts. With no weights, there is
+    a state for each sample.
     """
 
     states: np.ndarray
@@ -184,8 +185,8 @@ class Sampler:
 
     def draw(self, samples: int, seed: int, max_steps: int, starts: Starts | None = None) -> np.ndarray:
         """All the samples, on every rank. `starts` stands in for those of the question."""
-        _, weights, atom, lost, *_ = starts = starts or self._sources()
-        drawn = self._walked_from(starts, samples, seed, max_steps) if len(weights) else np.full(samples, np.inf)
+        states, _, atom, lost, *_ = starts = starts or self._sources()
+        drawn = self._walked_from(starts, samples, seed, max_steps) if len(states) else np.full(samples, np.inf)
         if atom or lost:
             chance = np.random.default_rng(seed).random(samples)
             drawn[chance < atom + (1 - atom) * lost] = np.inf

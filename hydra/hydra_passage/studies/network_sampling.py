@@ -34,9 +34,13 @@ def simulator_for(request: Request) -> Simulator:
         assert request.source.network is not None
         return Simulator(request.source.network, *settings)
     from hydra_passage.languages.toml.scheduled import scheduled_network
+    from hydra_passage.problems.scheduled_chains import unstored
     from hydra_passage.simulation.events.scheduled import AtAMoment, OverPeriods
 
-    network, kind = scheduled_network(request.source, schedule), OverPeriods if schedule.at is None else AtAMoment
+    network, kind = (
+        scheduled_network(unstored(request.source), schedule),
+        OverPeriods if schedule.at is None else AtAMoment,
+    )
     return kind(network.whole, *settings, rows=network.rows, schedule=schedule)
 
 

@@ -13,6 +13,7 @@ from hydra_passage.problems.truncation import compile_passage, given_tolerance, 
 from hydra_passage.results.report import Report
 from hydra_passage.simulation.estimate import Simulated
 from hydra_passage.solvers.sampling import Sampler, law_of
+from hydra_passage.store.stored_chain import StoredChain
 from hydra_passage.studies.ways import SAMPLES, Request
 
 _MOST_SAMPLES_UNASKED = 10**8
@@ -20,7 +21,19 @@ _TRUNCATION = 1e-10
 
 
 def answer(request: Request) -> Simulated:
-    return by_events(request) if request.follows_a_customer else by_walking(request)
+    with request.run.team.together():
+        has_events = follows_a_customer(request)
+    return by_events(request) if has_events else by_walking(request)
+
+
+def follows_a_customer(request: Request) -> bool:
+    """Whether the passage is a network's own. Under a schedule, the values in its file need not be sound."""
+    if request.question.schedule is None:
+        return request.follows_a_customer
+    from hydra_passage.languages.toml.scheduled import is_network
+
+    written = request.source.written if isinstance(request.source, StoredChain) else request.source
+    return is_network(written) and request.question.is_own(request.source)
 
 
 def by_events(request: Request) -> Simulated:
@@ -44,7 +57,12 @@ def by_walking(request: Request) -> Simulated:
     run, written = request.run, request.source
     with run.team.together():
         samples, question = _samples_for(request), request.question.over(written)
-    result = (_walked if question.schedule is None else _scheduled)(request, question, samples)
+    if question.schedule is None:
+        result = _walked(request, question, samples)
+    else:
+        from hydra_passage.studies.walked_schedule import walked  # It needs scipy.
+
+        result = walked(request, question, samples)
     result.report |= Report(samples=samples, seed=request.seed, confidence=request.confidence) | run.report()
     return result
 
@@ -65,19 +83,6 @@ def _walked(request: Request, question: Question, samples: int) -> Simulated:
             drawn = sampler.draw(samples, seed, request.max_steps)
         result = law_of(question, drawn, partial(Simulated, confidence=confidence), sampler.report)
     result.times, result.report = points, result.report | compiled.report()
-    return result
-
-
-def _scheduled(request: Request, question: Question, samples: int) -> Simulated:
-    from hydra_passage.studies.walked_schedule import scheduled_sampler
-
-    run, written = request.run, request.source
-    sampler, starts, model = scheduled_sampler(run, written, question)
-    with run.team.together():
-        points = times_for(model, request.times)
-    drawn = sampler.draw(samples, request.seed, request.max_steps, starts)
-    result = law_of(question, drawn, partial(Simulated, confidence=request.confidence), sampler.report)
-    result.times, result.report = points, result.report | written.origin.report()
     return result
 
 

@@ -7,7 +7,7 @@ there. The same seed is then walked from the starts of two levels, and the diffe
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -97,30 +97,48 @@ def timed_simulation(
         times = sampler.draw(samples, seed, max_steps, starts)
         return times, Report(weighting=sampler.report.weighting, settings=question.settings())
 
-    def result_of(
-        times: np.ndarray, report: Report, error: float = 0.0, coarser: np.ndarray | None = None
-    ) -> Simulated:
-        # A horizon cuts off every heavy tail.
-        law = partial(SimulatedTimers, confidence=confidence, laws=() if question.horizon else laws)
-        return law_of(question, times, partial(law, fit_error=error, coarser=coarser), report)
-
     with each_warning_once():
         if not timers.weighs:
             times, report = drawn(None)
-            return result_of(times, report)
+            return law_with_timers(question, times, confidence, laws, report)
         starts, report = _starts(run, timers, question, 0)
         states = starts.states[:, : len(timers.model.variables)]
         # No fit can matter to a start that is one state, with new timers.
         if not laws or not ((states != states[:1]).any() or starts.ages.phases.any() or starts.atom or starts.lost):
-            return result_of(drawn(starts)[0], report)
-        level = _finest(timers)
-        coarser = drawn(_starts(run, timers, question, level - 1)[0])[0]
-        starts, report = _starts(run, timers, question, level)
-        times = drawn(starts)[0]
+            return law_with_timers(question, drawn(starts)[0], confidence, laws, report)
+    return from_two_levels(timers, question, confidence, partial(_starts, run, timers, question), lambda s: drawn(s)[0])
+
+
+def from_two_levels(
+    timers: Timers,
+    question: Question,
+    confidence: float,
+    starts_at: Callable[[int], tuple[Starts, Report]],
+    drawn: Callable[[Starts], np.ndarray],
+) -> Simulated:
+    """The law from the starts of the finest level that is affordable, with the error that the one before shows."""
+    laws, level = timers.laws, _finest(timers)
+    with each_warning_once():
+        coarser = drawn(starts_at(level - 1)[0])
+        starts, report = starts_at(level)
+        times = drawn(starts)
     error = min(SAFETY * _gap(times, coarser) + distance_of(laws, level), 1.0)
     log.info("the start comes from the steady state of a chain with phases, which adds an error of about %.1e", error)
-    phases = max(len(stages_of(law, level)[0]) for law in laws)
-    return result_of(times, report | Report(phases=phases, fit_error=error), error, coarser)
+    report |= Report(phases=max(len(stages_of(law, level)[0]) for law in laws), fit_error=error)
+    return law_with_timers(question, times, confidence, laws, report, coarser)
+
+
+def law_with_timers(
+    question: Question,
+    times: np.ndarray,
+    confidence: float,
+    laws: Sequence[Distribution],
+    report: Report,
+    coarser: np.ndarray | None = None,
+) -> Simulated:
+    """The law of samples, with the `fit_error` of the report. A horizon cuts off any heavy tail of the `laws`."""
+    law = partial(SimulatedTimers, confidence=confidence, laws=() if question.horizon else laws, coarser=coarser)
+    return law_of(question, times, partial(law, fit_error=report.fit_error or 0.0), report)
 
 
 def _finest(timers: Timers) -> int:
@@ -142,13 +160,17 @@ def _starts(run: Run, timers: Timers, question: Question, level: int) -> tuple[S
         np.concatenate(run.team.allgather(part))
         for part in (passage.chain.values(passage.begun), passage.start[passage.begun])
     )
+    starts = Starts(states, weights / ((1 - passage.lost) or 1.0), passage.atom, passage.lost)
+    report = Report(weighting=passage.report.weighting, instant_probability=passage.atom or None)
+    return without_phases(starts, timers, source, level), report | Report(settings=question.settings())
+
+
+def without_phases(starts: Starts, timers: Timers, source: Source, level: int) -> Starts:
+    """The starts in the chain of a source that is in phases, with those as the ages of the timers."""
     first, hidden = len(timers.model.variables), len(source.model.variables)
     stages = [stages_of(law, level) for law in delays(timers.model)]
-    ages = Ages.of(states[:, first : first + len(stages)], stages)
-    own = np.delete(states, np.s_[first:hidden], axis=1).astype(float)
-    starts = Starts(own, weights / ((1 - passage.lost) or 1.0), passage.atom, passage.lost, ages)
-    report = Report(weighting=passage.report.weighting, instant_probability=passage.atom or None)
-    return starts, report | Report(settings=question.settings())
+    ages = Ages.of(starts.states[:, first : first + len(stages)], stages)
+    return starts._replace(states=np.delete(starts.states, np.s_[first:hidden], axis=1).astype(float), ages=ages)
 
 
 def _gap(first: np.ndarray, second: np.ndarray) -> float:

@@ -49,7 +49,7 @@ class AtAMoment(_Scheduled):
     """Each sample takes a whole period, or with no period a whole run up to the moment."""
 
     # A curve over the day is many such simulations.
-    most_events: ClassVar[float] = 4e7
+    most_events: ClassVar[float] = 2.5e7
 
     def _recording(self, samples: int) -> tuple[Ensemble, Report]:
         with self.team.together():
