@@ -11,6 +11,7 @@ import subprocess
 import sys
 from dataclasses import asdict
 
+import decisions
 import networks
 import peers
 import releases
@@ -31,6 +32,8 @@ SUITES = {
     "sizes": tree.sizes,
     "partitions": tree.partitions,
     "networks": networks.simulation,
+    "sensitivities": decisions.sensitivities,
+    "sweeps": decisions.sweeps,
 }
 # Scripts that print tables of their own.
 SCRIPTS = ("closed_forms", "languages", "semimarkov", "product_forms", "many_ranks", "projection")

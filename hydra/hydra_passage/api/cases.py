@@ -4,34 +4,24 @@ from __future__ import annotations
 
 import itertools
 import math
-import os
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from hydra_passage.api.loading import ModelLike, loaded, parse, with_constants
+from hydra_passage.api.loading import with_settings
 from hydra_passage.core.errors import InputError
 from hydra_passage.core.spelling import argument
-from hydra_passage.languages.built.builder import Builder
-from hydra_passage.languages.source import Source, setting_text
+from hydra_passage.languages.source import Source
 from hydra_passage.output.records import MOST_CASES
 from hydra_passage.studies.cases import joined
 
 Case = dict[str, object]
 
 
-def unvalidated(model: ModelLike) -> Source:
-    """The source, which need be sound only once a case has set its constants."""
-    return parse(model) if isinstance(model, Builder | str | os.PathLike) else loaded(model)
-
-
 def under(source: Source, constants: Mapping[str, object], scheduled: bool = False) -> Source:
     """The source with more constants set. One that is `scheduled` need be sound only under its schedule."""
-    if not constants:
-        return source if scheduled else source.validated()
-    if scheduled:
-        return source.with_constants({name: setting_text(value) for name, value in joined(source, constants).items()})
-    return with_constants(source, joined(source, constants))
+    changed = with_settings(source, joined(source, constants)) if constants else source
+    return changed if scheduled else changed.validated()
 
 
 def cases_in(cases: object) -> list[Case]:

@@ -6,15 +6,14 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
-from hydra_passage.api.loading import File, loaded
-from hydra_passage.languages.source import Source
+from hydra_passage.api.loading import ModelLike, loaded
 from hydra_passage.problems.measures import Texts, texts_of
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.studies.closed_form import closed_form
 
 
 def exact(
-    model: Source | File,
+    model: ModelLike,
     *,
     times: ArrayLike | None = None,
     quantiles: Sequence[float] | None = None,

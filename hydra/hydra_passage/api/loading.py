@@ -42,7 +42,7 @@ def loads(text: str | bytes, /, language: str | None = None, **constants: object
         raise InputError(f"expected the text of a model, not {type(text).__name__}{way_out}")
     if not isinstance(language, str):
         raise InputError(f"a text has no suffix to tell its language; name it, as in {option('language', 'prism')}")
-    return _well_formed(_with_settings(languages.parse_text(text, language), constants))
+    return _well_formed(with_settings(languages.parse_text(text, language), constants))
 
 
 def network(**keys: object) -> Source:
@@ -83,10 +83,10 @@ def parse(path: File | Builder, language: str | None = None) -> Source:
 
 
 def with_constants(source: Source, constants: Mapping[str, object]) -> Source:
-    return _with_settings(source, constants).validated()
+    return with_settings(source, constants).validated()
 
 
-def _with_settings(source: Source, constants: Mapping[str, object]) -> Source:
+def with_settings(source: Source, constants: Mapping[str, object]) -> Source:
     is_toml = source.origin.language == "toml"
     texts = {name: toml_setting(name, value) if is_toml else setting_text(value) for name, value in constants.items()}
     return source.with_constants(texts)

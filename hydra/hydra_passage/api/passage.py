@@ -12,7 +12,7 @@ from hydra_passage.api.arguments import (
     check_tolerance,
     checked_method,
 )
-from hydra_passage.api.loading import File, ScheduleLike, loaded_for
+from hydra_passage.api.loading import ModelLike, ScheduleLike, loaded_for
 from hydra_passage.languages.source import Source
 from hydra_passage.model.probes import Actions
 from hydra_passage.model.terms import Term
@@ -25,7 +25,7 @@ from hydra_passage.studies.ways import TOLERANCE, Request
 
 
 def passage(
-    model: Source | File,
+    model: ModelLike,
     *,
     source: States = None,
     target: States = None,

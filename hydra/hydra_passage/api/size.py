@@ -10,8 +10,8 @@ from numbers import Integral, Real
 from pathlib import Path
 
 import hydra_passage as hp
-from hydra_passage.api.cases import under, unvalidated
-from hydra_passage.api.loading import ModelLike
+from hydra_passage.api.cases import under
+from hydra_passage.api.loading import ModelLike, unchecked
 from hydra_passage.api.reporting import Requirements, Wanted, requirements_of
 from hydra_passage.core.errors import HydraError, InputError, RunError
 from hydra_passage.core.parallel import Team, team_of
@@ -60,7 +60,7 @@ def sized(model: ModelLike, vary: Mapping[str, tuple[float, float]], wanted: Wan
     """`size`, which also returns if no value meets the requirements."""
     team = team_of(keywords.get("comm"))
     with team.together():
-        written, (name, low, high) = unvalidated(model), _range(vary)
+        written, (name, low, high) = unchecked(model), _range(vary)
         if not wanted.requirements:
             raise InputError("there is no requirement to meet; give one such as 'p99 <= 0.2'", argument("require"))
         if name in written.origin.constants and written.constants:

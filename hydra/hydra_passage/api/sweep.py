@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import hydra_passage as hp
-from hydra_passage.api.cases import Case, cases_in, under, unvalidated, with_starts
-from hydra_passage.api.loading import ModelLike
+from hydra_passage.api.cases import Case, cases_in, under, with_starts
+from hydra_passage.api.loading import ModelLike, unchecked
 from hydra_passage.api.reporting import Requirements, Wanted, requirements_of
 from hydra_passage.core.errors import HydraError, InputError, keyword
 from hydra_passage.core.parallel import Team, team_of
@@ -54,7 +54,7 @@ def sweep(
     options: Record = dict(keywords)
     team = team_of(options.get("comm"))
     with team.together():
-        written, name = unvalidated(model), keyword(command, _COMMANDS, "command")
+        written, name = unchecked(model), keyword(command, _COMMANDS, "command")
         wanted = Wanted(list(map(float, quantiles)), moments, conditional, requirements_of(require))
         if name not in _DISTRIBUTIONS and (conditional or require or moments != 2 or quantiles is not QUANTILES):
             raise InputError(f"quantiles, moments and requirements are of a passage time, which {name}() does not give")

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from hydra_passage.analytic import NoClosedForm
 from hydra_passage.api.exact import exact
-from hydra_passage.api.loading import File, loaded
+from hydra_passage.api.loading import ModelLike, loaded
 from hydra_passage.api.passage import passage
 from hydra_passage.core.errors import InputError, RunError, TooLarge
 from hydra_passage.core.times import checked_times
@@ -117,7 +117,7 @@ class _Ways:
 
 
 def validate(
-    model: Source | File,
+    model: ModelLike,
     *,
     source: States = None,
     target: States = None,

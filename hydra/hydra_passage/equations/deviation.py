@@ -17,6 +17,8 @@ from hydra_passage.sparse.rows import Rows
 from hydra_passage.sparse.transpose import transposed
 
 _ITERATIONS_A_ROUND, _MOST_ROUNDS = 200, 8
+# A round goes by another norm, so it may miss its goal by this factor.
+_SLACK = 4
 
 
 class Deviation:
@@ -44,7 +46,7 @@ class Deviation:
         """An x with x Q = -supply, where the supply sums to 0. Any multiple of p may be added to it."""
         if self._pinned is not None:
             return self._eliminated(Factors.occupancy, supply)
-        return self._iterated(self._forward, supply, accuracy, np.ones(len(supply)))
+        return self._iterated(self._forward, supply, accuracy, None)
 
     def right(self, supply: np.ndarray, accuracy: float) -> np.ndarray:
         """An h with Q h = -supply, where p @ supply is 0. Any constant may be added to it."""
@@ -66,17 +68,18 @@ class Deviation:
     def _backward(self) -> Balance:
         return self._engine.balance(self._rates, self._exits)
 
-    def _iterated(self, balance: Balance, supply: np.ndarray, accuracy: float, weight: np.ndarray) -> np.ndarray:
-        """Goes on until the equations, each with its `weight`, miss the supply by the share `accuracy`."""
-        x, size = np.zeros(len(supply)), float(self._team.sum(np.abs(supply) @ weight))
+    def _iterated(self, balance: Balance, supply: np.ndarray, accuracy: float, p: np.ndarray | None) -> np.ndarray:
+        """Goes on until the equations miss the supply by about the share `accuracy`. Each counts by any `p`."""
+        x, weight = np.zeros(len(supply)), np.ones(len(supply)) if p is None else p
+        size, scale = float(self._team.sum(np.abs(supply) @ weight)), None if p is None else np.sqrt(p) * self._exits
         with progress.step("derivatives of the steady state"):
             for number in range(_MOST_ROUNDS):
                 defect = balance.defect(x, supply)
                 missed = float(self._team.sum(np.abs(defect * self._exits) @ weight))
-                if missed <= accuracy * size:
+                if missed <= accuracy * size * (_SLACK if number else 1):
                     return x
                 if not np.isfinite(missed):
                     break
-                method, reduction = "gmres" if number % 3 == 2 else "bicgstab", 0.3 * accuracy * size / missed
-                x += balance.correction(defect, None, reduction, _ITERATIONS_A_ROUND, method)[0]
+                method, reduction = "gmres" if number % 3 == 2 else "bicgstab", accuracy * size / missed
+                x += balance.correction(defect, scale, reduction, _ITERATIONS_A_ROUND, method)[0]
         raise NoConvergence("the derivative of the steady state does not converge")

@@ -36,6 +36,19 @@ class LongRun(NamedTuple):
         return cls(solution.x, solution.x, solution)
 
 
+class _Found(NamedTuple):
+    states: np.ndarray
+    digest: str
+    solution: Solution
+
+
+def solved_before(run: Run, chain: Chain) -> Solution | None:
+    """The steady state that a study has last solved for, if that was of this very chain."""
+    found = (run.kept or {}).get("long run")
+    same = isinstance(found, _Found) and found.states is chain.states and found.digest == chain.model.origin.digest
+    return found.solution if same and isinstance(found, _Found) else None
+
+
 def product_form(chain: Chain, needed: np.ndarray) -> LongRun:
     """The model's product form on the states in the mask `needed`, scaled to sum to 1 there."""
     assert chain.model.log_stationary is not None
@@ -51,6 +64,8 @@ def product_form(chain: Chain, needed: np.ndarray) -> LongRun:
 def long_run(run: Run, chain: Chain, focus: Sequence[np.ndarray]) -> LongRun:
     """Solves the balance equations. The probability of each mask in `focus` gets relative accuracy."""
     solution = steady_state(chain.rates, chain.initial(), run.engine, chain.model.solver, focus, run.snapshots)
+    if run.kept is not None:
+        run.kept["long run"] = _Found(chain.states, chain.model.origin.digest, solution)
     if not isinstance(chain, SemiMarkovChain):
         return LongRun.of(solution)
     # Within a closed class, a state's share of time is its embedded probability times its mean sojourn.

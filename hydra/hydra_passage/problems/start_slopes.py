@@ -13,7 +13,7 @@ from hydra_passage.problems.run import Run
 from hydra_passage.sparse.rows import Rows
 
 # What may be left out of a figure's spread over the sources, in that figure's unit.
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = 3e-8
 
 # A signed sum of matrices of rates.
 Change = Sequence[tuple[float, Rows]]
@@ -48,7 +48,7 @@ class StartSlopes:
 
     A change dQ moves the steady state by dp, with dp Q = -p dQ. That is one solve for each of the `changes` to come.
     The adjoint equation Q h = -g gives dp @ g as p dQ h, which is one solve for each way in which the figures differ
-    between the sources. It takes whichever are fewer. With a product form, 0 `changes` need a solve. Every method is
+    between the sources. It takes whichever cost less. With a product form, 0 `changes` need a solve. Every method is
     collective.
     """
 
@@ -75,8 +75,15 @@ class StartSlopes:
         if not self._deviation.eliminates and self._team.sum(steady[felt].sum()) < RARE_SHARE:
             raise NoConvergence("the source states are too rare")
         sizes, ways, shares = self._ways(start * total**2)
-        if len(sizes) < changes:
+        # A solve costs as many iterations as it needs digits.
+        if np.log(sizes / _NEGLIGIBLE).sum() < -changes * np.log(_NEGLIGIBLE):
             self._adjoints = [self._adjoint(way, size) for way, size in zip(ways.T, sizes, strict=True)], shares
+
+    @property
+    def error(self) -> float:
+        """An estimate of what the solves leave in an elasticity."""
+        is_exact = self._deviation is None or (self._deviation.eliminates and self._adjoints is None)
+        return 0.0 if is_exact else 10 * _NEGLIGIBLE
 
     def _ways(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The singular values of the figures over the sources, with matrices whose product is about `shares`."""
@@ -93,7 +100,7 @@ class StartSlopes:
         supply = self._weights.pulled_back(values, self._rates)
         # What rounding leaves of p @ supply would make the equations inconsistent.
         supply -= self._team.sum(self._steady @ supply)
-        return self._deviation.right(supply, min(_NEGLIGIBLE / size, 0.1))
+        return self._deviation.right(supply, min(_NEGLIGIBLE / size, 0.3))
 
     def __call__(self, change: Change, of_the_logs: Callable[[], np.ndarray] | None = None) -> np.ndarray:
         """The change in each figure that comes of the start. A product form gives the change `of_the_logs` of p."""

@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple, Self, SupportsIndex, cast, overload
 
 import numpy as np
@@ -20,6 +20,7 @@ from hydra_passage.core.spelling import option
 from hydra_passage.output import notebook
 from hydra_passage.output.records import QUANTILES, Record, plain
 from hydra_passage.results.comparison import checked_samples, empirical_curve, empirical_quantile, kolmogorov_distance
+from hydra_passage.results.crossing import crossing_with_slopes
 from hydra_passage.results.draws import Seed, tail_time, times_at, uniforms
 from hydra_passage.results.frames import frame
 from hydra_passage.results.report import Report
@@ -48,27 +49,6 @@ class Curves(NamedTuple):
     pdf: np.ndarray
     cdf: np.ndarray
     sf: np.ndarray
-
-
-def _crossing(excess: Callable[[float], float], low: float, high: float) -> float:
-    """Where a rising function reaches 0, given excess(low) < 0 <= excess(high), by Ridders' method.
-
-    Importing scipy.optimize for this would take a fifth of a small run.
-    """
-    below, above = excess(low), excess(high)
-    previous = math.inf
-    while high - low > 1e-13 * high:
-        middle = (low + high) / 2
-        there = excess(middle)
-        spread = math.hypot(there, math.sqrt(-below) * math.sqrt(above))
-        guess = middle - (middle - low) * there / spread if spread else middle
-        if abs(guess - previous) <= 1e-13 * guess and low < guess < high:
-            return guess
-        for point, value in ((middle, there), (guess, excess(guess))):
-            if low < point < high:
-                low, below, high, above = (point, value, high, above) if value < 0 else (low, below, point, value)
-        previous = guess
-    return high
 
 
 class PassageTime(ABC):
@@ -362,10 +342,14 @@ class PassageTime(ABC):
         return np.array([float(f"{k * step:.12g}") for k in range(math.ceil(end / step) + 1)])
 
     def _quantile(self, p: float) -> float:
-        def excess(t: float) -> float:
+        @cache
+        def rising(t: float) -> tuple[float, float]:
             # The survival function keeps its relative accuracy where the CDF rounds to 1.
             at = self._curves(np.array([t]))
-            return float(at.cdf[0] - p if p <= 0.5 else (1 - p) - at.sf[0])
+            return float(at.cdf[0] - p if p <= 0.5 else (1 - p) - at.sf[0]), float(at.pdf[0])
+
+        def excess(t: float) -> float:
+            return rising(t)[0]
 
         if p == 0 or excess(0.0) >= 0:
             return 0.0
@@ -380,7 +364,7 @@ class PassageTime(ABC):
                 raise RunError(f"the {p!r} quantile lies beyond the accuracy of the CDF; lower the tolerance")
         while low > 1e-300 and excess(low) >= 0:
             low, high = low / 2, low
-        return _crossing(excess, low, high) if low > 1e-300 else 0.0
+        return crossing_with_slopes(rising, low, high) if low > 1e-300 else 0.0
 
     def _repr_html_(self) -> str:
         """A table and a picture. A result of several ranks shows only what it knows, since one rank may ask alone."""

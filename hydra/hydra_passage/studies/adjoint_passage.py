@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hydra_passage.core.errors import InputError
+from hydra_passage.languages.source import Source
 from hydra_passage.model import probes
 from hydra_passage.model.derivative import derivative, rate_changes
 from hydra_passage.model.expression import ZERO, Expr, all_of, any_of, apply
@@ -15,7 +16,7 @@ from hydra_passage.model.firing import enabled
 from hydra_passage.model.model import Model, Time
 from hydra_passage.problems.actions import MarkedChain
 from hydra_passage.problems.exploration import explore
-from hydra_passage.problems.long_run import long_run, product_form
+from hydra_passage.problems.long_run import long_run, product_form, solved_before
 from hydra_passage.problems.passage import Passage
 from hydra_passage.problems.start_slopes import Change, StartSlopes, Weights
 from hydra_passage.problems.weights import start_of
@@ -82,6 +83,7 @@ class AdjointPassage:
         if weights and self._steady is not None:
             solves = constants if self._chain.model.log_stationary is None else 0
             self._start = StartSlopes(self._run, self._chain.rates, weights, self._steady, self._from_states, solves)
+            self._error += self._start.error
 
     def _posed(self, chain: Chain) -> tuple[Passage, Weights | None, np.ndarray | None]:
         """The passage; and if its start depends on a steady state, how it does, and that steady state."""
@@ -114,10 +116,10 @@ class AdjointPassage:
             return product_form(chain, felt).time
         if closed_classes(chain.rates, transposed(chain.rates))[1] > 1:
             raise Unsuited("its chain has several closed classes")
-        found = long_run(self._run, chain, [felt])
-        if found.solution.error > _LEAST_ERROR or found.solution.method == "multilevel":
+        found = solved_before(self._run, chain) or long_run(self._run, chain, [felt]).solution
+        if found.error > _LEAST_ERROR or found.method == "multilevel":
             raise Unsuited("its chain mixes slowly")
-        return found.time
+        return found.x
 
     def _last_time(self) -> float:
         """The last of the times, or an earlier one by which all is over."""
@@ -140,7 +142,7 @@ class AdjointPassage:
         return max(10 * error, _LEAST_ERROR) + (2 * cut.truncation * cut.lost.size if cut else 0.0)
 
     def slopes(self, constant: Constant) -> Slopes:
-        neighbours = [self._neighbour(constant, share) for share in (STEP, -STEP)]
+        neighbours = [self._model_of(source, constant.name) for source in constant.neighbours]
         change, moved_start = self._change(constant, neighbours)
         found, step = self._adjoint.by_rates(change), 2 * STEP * constant.value
         if self._start is not None:
@@ -163,16 +165,16 @@ class AdjointPassage:
         found[-1] = (found[-1] - figures.units[-1] * reach) / figures.law.reach_probability
         return found
 
-    def _neighbour(self, constant: Constant, share: float) -> Model:
-        """The model of the chain, at another value of the constant and with the same cut."""
+    def _model_of(self, source: Source, name: str) -> Model:
+        """The model of the chain, at another value of a constant and with the same cut."""
         with self._run.team.together(), silence():
-            source, cut = constant.moved(share), self._model.cut
+            cut = self._model.cut
             model = source.model if cut is None else source.truncated(cut.tolerance, cut.level)
             model = probes.marked(model, probe) if (probe := self._question.actions) else model
         if not moves_alike(self._chain.model, model):
-            raise NoDerivative.by(constant.name, "it changes the model's states")
+            raise NoDerivative.by(name, "it changes the model's states")
         if not self._states.serves(model, self._run.team):
-            raise NoDerivative.by(constant.name, "some rate is 0, and becomes positive or negative as it moves")
+            raise NoDerivative.by(name, "some rate is 0, and becomes positive or negative as it moves")
         return model
 
     def _change(self, constant: Constant, neighbours: list[Model]) -> tuple[Change, np.ndarray | None]:

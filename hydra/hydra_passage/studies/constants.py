@@ -6,6 +6,7 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 from hydra_passage.core.errors import InputError, suggestion
 from hydra_passage.core.progress import log
@@ -46,6 +47,11 @@ class Constant:
     source: Source
     name: str
     value: float
+
+    @cached_property
+    def neighbours(self) -> tuple[Source, Source]:
+        """The source a STEP above the value, and a STEP below it."""
+        return self.moved(STEP), self.moved(-STEP)
 
     def moved(self, share: float) -> Source:
         """The source with the constant at 1 + `share` times its value."""
@@ -97,8 +103,7 @@ def _real(source: Source, name: str) -> Constant:
         raise NoDerivative.by(name, "it is 0, where the model may gain states; give it a small value")
     constant = Constant(source, name, float(numbers[name]))
     try:
-        for share in (-STEP, STEP):
-            constant.moved(share)
+        constant.neighbours  # noqa: B018
     except InputError as error:
         cause = f"the model is refused if it moves a little ({error.message}); compare its values in a sweep"
         raise NoDerivative.by(name, cause) from None
