@@ -49,11 +49,11 @@ def plot(
         drawn = [_record_of(result, team) for result in results]
     with team.together():
         if team.rank == 0:
-            from hydra_passage.output import plots
+            from hydra_passage.output import drawing, plots
 
             figure = plots.matrix_figure(title, views) if chains else plots.figure_of(drawn, labels or ())
             if output is not None:
-                files.write({Path(output): plots.rendered(figure, Path(output).suffix)})
+                files.write({Path(output): drawing.rendered(figure, Path(output).suffix)})
     return figure
 
 

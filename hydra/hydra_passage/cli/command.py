@@ -261,7 +261,7 @@ def _report(args: Namespace, record: Record, show: Callable[[Record], str]) -> N
         if args.case is None:
             files.write(_contents(args, record))
     if getattr(args, "plot", None) and args.case is None:
-        from hydra_passage.output import plots
+        from hydra_passage.output import drawing, plots
 
         with step("plot"):
-            files.write({Path(args.plot): plots.rendered(plots.figure_of([record]), Path(args.plot).suffix)})
+            files.write({Path(args.plot): drawing.rendered(plots.figure_of([record]), Path(args.plot).suffix)})

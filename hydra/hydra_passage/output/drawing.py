@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -25,6 +26,20 @@ _MOST_IN_A_LEGEND = 12
 _MOST_PANELS = 12
 
 
+def rendered(figure: Figure, suffix: str) -> bytes:
+    """The figure as the content of a file with that suffix."""
+    content = io.BytesIO()
+    figure.savefig(content, format=suffix.lstrip(".").lower(), dpi=130)
+    return content.getvalue()
+
+
+class Picture(Figure):
+    """A figure that a notebook shows, whether or not pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        return rendered(self, "png")
+
+
 def shown(text: object, most: int = 70) -> str:
     kept = printable(text)
     return kept if len(kept) <= most else kept[: most - 3] + "..."
@@ -32,7 +47,7 @@ def shown(text: object, most: int = 70) -> str:
 
 def new_panels(count: int, columns: int) -> tuple[Figure, list[Axes]]:
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(max(4.2 * columns, 6.4), 3.3 * rows + 0.5), layout="constrained")
+    figure = Picture(figsize=(max(4.2 * columns, 6.4), 3.3 * rows + 0.5), layout="constrained")
     panels = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
     for panel in panels:
         panel.grid(alpha=0.25)

@@ -46,7 +46,7 @@ def picture(record: Record, measured: Record, sf: Survival, suffix: str, name: s
     """The CDF, and the tail on a logarithmic scale. `measured` has the sample's curve, and `sf` is the fit's."""
     from matplotlib.figure import Figure
 
-    from hydra_passage.output.plots import rendered
+    from hydra_passage.output.drawing import rendered
 
     times, later = measured["t"], measured["sf"]
     figure = Figure(figsize=(11, 4.4), layout="constrained")

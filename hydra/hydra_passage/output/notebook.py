@@ -37,8 +37,8 @@ def as_html(record: Record) -> str:
     """Tables, and a picture if the result has curves."""
     picture = ""
     if "cdf" in record:
-        from hydra_passage.output import plots
+        from hydra_passage.output import drawing, plots
 
-        png = base64.b64encode(plots.rendered(plots.figure_of([record]), "png")).decode()
+        png = base64.b64encode(drawing.rendered(plots.figure_of([record]), "png")).decode()
         picture = f'<img alt="density, CDF and tail" style="max-width:100%" src="data:image/png;base64,{png}">'
     return _literal("".join(_table(header, rows) for header, rows in passages.summaries(record)) + picture)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Sequence
 from pathlib import PurePath
 from typing import TYPE_CHECKING
@@ -19,6 +18,7 @@ from hydra_passage.core.errors import InputError
 from hydra_passage.output import decision_plots, records
 from hydra_passage.output.drawing import (
     LITERAL,
+    Picture,
     add_legend,
     colours_for,
     draw_curve,
@@ -34,13 +34,6 @@ if TYPE_CHECKING:
 
 _MOST_BORDERS, _MOST_ATOMS = 64, 12
 _MARKERS = "osD^v<>p"
-
-
-def rendered(figure: Figure, suffix: str) -> bytes:
-    """The figure as the content of a file with that suffix."""
-    content = io.BytesIO()
-    figure.savefig(content, format=suffix.lstrip(".").lower(), dpi=130)
-    return content.getvalue()
 
 
 def figure_of(results: Sequence[Record], names: Sequence[str | None] = ()) -> Figure:
@@ -74,7 +67,7 @@ def matrix_figure(title: str, views: list[tuple[str, np.ndarray, np.ndarray]]) -
 
     Each view is a panel's heading, its counts of non-zeros, and the starts of its parts.
     """
-    figure = Figure(figsize=(5.4 * len(views) + 1, 5.8), layout="constrained")
+    figure = Picture(figsize=(5.4 * len(views) + 1, 5.8), layout="constrained")
     panels = figure.subplots(1, len(views), squeeze=False)[0]
     # A square with one non-zero must still stand out from an empty one.
     shades = ListedColormap(colormaps["Blues"](np.linspace(0.5, 1, 64)))
