@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 
+import hydra_passage as hp
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
@@ -59,3 +60,27 @@ class Dense:
 
 def generator_of(rates):
     return rates - np.diag(rates.sum(axis=1))
+
+
+# A pool of c servers with room for `top`, and a day for it.
+QUEUE = """ctmc
+const double lam = 1; const double mu = 1; const int c = 1; const int top = 8;
+module queue
+  n : [0..top] init 0;
+  [arrive] n < top -> lam : (n' = n + 1);
+  [serve] n > 0 -> mu * min(n, c) : (n' = n - 1);
+endmodule
+"""
+DAY = {"time": [0, 1.5, 2.25, 4], "lam": [1, 4.5, 0, 2], "c": [2, 3, 1, 2], "top": [8, 8, 8, 5]}
+PERIOD, N = 5.0, np.arange(9)
+EMPTY = (N == 0) * 1.0
+
+
+def queue():
+    return hp.loads(QUEUE, language="prism")
+
+
+def dense(period):
+    rows = zip(DAY["lam"], DAY["c"], DAY["top"], strict=True)
+    rates = [np.diag(lam * (N[:-1] < top), 1) + np.diag(1.0 * np.minimum(N[1:], c), -1) for lam, c, top in rows]
+    return Dense(DAY["time"], map(generator_of, rates), period)

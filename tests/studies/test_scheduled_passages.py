@@ -10,31 +10,11 @@ from hydra_passage.languages.schedule import schedule_of
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run, keeping
 from hydra_passage.problems.scheduled_start import drawn_starts
-from schedules import Dense, generator_of
+from schedules import DAY, EMPTY, PERIOD, QUEUE, Dense, N, dense, generator_of, queue
 from scipy.integrate import quad
 from scipy.linalg import expm
 
-QUEUE = """ctmc
-const double lam = 1; const double mu = 1; const int c = 1; const int top = 8;
-module queue
-  n : [0..top] init 0;
-  [arrive] n < top -> lam : (n' = n + 1);
-  [serve] n > 0 -> mu * min(n, c) : (n' = n - 1);
-endmodule
-"""
-DAY = {"time": [0, 1.5, 2.25, 4], "lam": [1, 4.5, 0, 2], "c": [2, 3, 1, 2], "top": [8, 8, 8, 5]}
-PERIOD, N, TIMES = 5.0, np.arange(9), [0.0, 0.3, 1.0, 2.6, 7.0, 23.0, 60.0]
-EMPTY = (N == 0) * 1.0
-
-
-def queue():
-    return hp.loads(QUEUE, language="prism")
-
-
-def dense(period):
-    rows = zip(DAY["lam"], DAY["c"], DAY["top"], strict=True)
-    rates = [np.diag(lam * (N[:-1] < top), 1) + np.diag(1.0 * np.minimum(N[1:], c), -1) for lam, c, top in rows]
-    return Dense(DAY["time"], map(generator_of, rates), period)
+TIMES = [0.0, 0.3, 1.0, 2.6, 7.0, 23.0, 60.0]
 
 
 def weights(chain, time, sources, weighting, by_ode=False):
@@ -186,10 +166,7 @@ def test_random_models_whose_rows_have_other_moves_match_an_ode_solver(seed):
     chain, x = Dense(rows["time"], map(generator_of, rates), 2.0), np.arange(size)
     start = chain.moved(chain.first(1.0 * (x == 0)), 0, 0.9, by_ode=True) * (x < 4)
     # The source 3 is a target too, so it starts in a copy that nothing enters.
-    copies = [
-        np.block([[q * (x < 3)[:, None], np.zeros((size, 1))], [rates[k, 3], q[3, 3]]])
-        for k, q in enumerate(chain.matrices)
-    ]
+    copies = [generator_of(np.pad(np.vstack([own * (x < 3)[:, None], own[3]]), ((0, 0), (0, 1)))) for own in rates]
     start, passage = np.append(start * (x != 3), start[3]) / start.sum(), Dense(rows["time"], copies, 2.0)
     close(result, result.cdf(TIMES[:6]), [passage.moved(start, 0.9, 0.9 + t, True)[3:6].sum() for t in TIMES[:6]])
 
@@ -226,7 +203,8 @@ def test_a_horizon_ends_the_passages_that_are_not_excluded(timing):
     assert law.ppf(0.9999) == 6.5 and law.mean() == pytest.approx(law.sf(t).sum() / 400, rel=1e-6)
 
 
-CHOICE = r"""\model{ \statevector{ \type{short}{ x } } \initial{ x = 0; } \constant{a}{1.0} \constant{w}{1.0} \constant{g}{1}
+CHOICE = r"""\model{ \statevector{ \type{short}{ x } } \initial{ x = 0; }
+\constant{a}{1.0} \constant{w}{1.0} \constant{g}{1}
 \transition{go}{ \condition{x == 0} \action{next->x = 1;} \rate{a} }
 \transition{good}{ \condition{x == g} \action{next->x = 2;} \weight{w} }
 \transition{bad}{ \condition{x == g} \action{next->x = 3;} \weight{1.0} } }"""

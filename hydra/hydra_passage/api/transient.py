@@ -14,9 +14,10 @@ from hydra_passage.api.arguments import (
     checked_method,
     system_model,
 )
-from hydra_passage.api.loading import File, loaded
+from hydra_passage.api.loading import File, loaded_for
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.spelling import option
+from hydra_passage.languages.schedule import ScheduleLike
 from hydra_passage.languages.source import Source
 from hydra_passage.output.records import Record
 from hydra_passage.problems.exploration import explore
@@ -55,6 +56,8 @@ def transient(
     accumulated: bool = False,
     distribution: bool = False,
     lump: bool = False,
+    schedule: ScheduleLike = None,
+    period: float | None = None,
     tolerance: float = _TOLERANCE,
     method: str = "auto",
     **options: Unpack[RunOptions],
@@ -65,27 +68,36 @@ def transient(
     The chain starts in the initial state, or in the `source` states with their `weighting`. `target` adds the
     probability of a set of states. A path stops at an `exclude` state, where every measure is 0. `lump` solves
     a lumped chain in its place. The bounds include the estimated error of any phases that are fitted to timers.
+
+    A `schedule` changes constants with time, as in `passage`. With a `period` it repeats, and the measures are then of
+    the periodic steady state unless a `source` is given, such as "init".
     """
     run = Run(**options)
     with run.team.together():
-        written = loaded(model)
-        compiled = for_transients(system_model(written))
-        question = Question(source, target, exclude, weighting, lump=lump)
-        check_method(run, method := checked_method(method, "transient"), "transient", compiled)
+        written, changes = loaded_for(model, schedule, period, None)
+        question, method = Question(source, target, exclude, weighting, lump=lump), checked_method(method, "transient")
+        if changes is None:
+            compiled = for_transients(system_model(written))
+            check_method(run, method, "transient", compiled)
+            require_lumpable(compiled, lump, distribution)
+        else:
+            from hydra_passage.studies.scheduled_transient import ScheduledTransient, for_a_schedule
+
+            written, compiled = for_a_schedule(written, changes, method, lump)
         check_tolerance(tolerance)
-        require_lumpable(compiled, lump, distribution)
         if (points := times_for(compiled, times)) is None:
             raise InputError(f"no times are given; give them with {option('times')}", Place(written.origin.name))
         if written.has_timers and not question.has_target(written, compiled):
             from hydra_passage.studies.timed_measures import own_variables
 
             measures = own_variables(written, measures)
-    asked = question_for(written, question), measures, estimators, accumulated, distribution, method
+    asked = question_for(written, question), measures, estimators, accumulated, distribution
+    solve = partial(_transient, *asked, method) if changes is None else ScheduledTransient(changes, *asked)
     if written.has_timers:
         from hydra_passage.studies.timed_measures import timed_transient  # It needs scipy.
 
-        return timed_transient(run, written, question, points, given_tolerance(tolerance), partial(_transient, *asked))
-    return _transient(*asked, run, written, points, float(tolerance))
+        return timed_transient(run, written, question, points, given_tolerance(tolerance), solve)
+    return solve(run, written, points, float(tolerance))
 
 
 def _transient(

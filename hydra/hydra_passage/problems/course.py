@@ -103,6 +103,14 @@ class Weighing:
         total = float(self.timeline.totals([[own] for own in self.weights], period)[0])
         return total, self._relative(self.timeline.error, total / period, self.weights)
 
+    def gain(self, at: float | None) -> float:
+        """By how much an error of the timeline's distributions may move that of the start."""
+        team, period = self.timeline.team, self.timeline.schedule.period or 1.0
+        if at is None:
+            return float(team.max(max(own.max(initial=0) for own in self.weights))) * period / self.over_a_period()[0]
+        own = self.weights[self.timeline.schedule.row_at(at)]
+        return float(team.max(own.max(initial=0)) * team.sum(self.at_the_start(at)[0].sum()))
+
     def _relative(self, error: Bound, total: float, weights: Sequence[np.ndarray]) -> Bound:
         team = self.timeline.team
         size = error.size * float(team.max(max(own.max(initial=0) for own in weights)))

@@ -170,6 +170,22 @@ class ScheduledStart:
         return Report(sources=self._chain.count(self.sources), weighting=self.weighting, weights_solver=solver)
 
 
+def require_true_ages(rows: RowChains, weighs: bool, keeps_ages: bool) -> None:
+    """Refuses a start at which phases would give timers the wrong ages. One that `weighs` comes from the timeline."""
+    model, schedule, cause = rows.chains[0].model, rows.schedule, None
+    if model.phasing is None:
+        return
+    from hydra_passage.distributions.families import Deterministic  # It needs scipy.
+
+    if model.phasing.fresh and keeps_ages and (schedule.period or schedule.at):
+        cause = "under a schedule, the timers of this source state have ages that its chain does not keep"
+    if weighs and schedule.period and any(isinstance(t.delay, Deterministic) for t in model.phasing.timed.timers):
+        cause = "a fixed delay may keep time with the period of the schedule, which phases forget"
+    if cause:
+        way_out = f"start from {option('source', 'init')}, or use {option('weighting', 'uniform')}"
+        raise rows.run.team.failing(InputError(f"{cause}; {way_out}", Place(model.origin.name)))
+
+
 class Drawn(NamedTuple):
     """Random starts: the values of the variables in each, one a row and with any marks, and its moment.
 

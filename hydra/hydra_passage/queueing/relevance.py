@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,8 +26,12 @@ class View:
 
 
 class Relevance:
-    def __init__(self, network: GeneralNetwork) -> None:
-        self.network = network
+    def __init__(self, network: GeneralNetwork, rows: Sequence[GeneralNetwork] = ()) -> None:
+        """Under a schedule, `network` is the whole of the `rows`. The nodes with a line and servers that change are
+        `varying`: a service there may be interrupted."""
+        self.network, self.rows = network, rows or (network,)
+        servers = [{row.nodes[index].servers for row in self.rows} for index in range(len(network.nodes))]
+        self.varying = {index for index, node in enumerate(network.nodes) if node.has_line and len(servers[index]) > 1}
         self._aliases: dict[int, dict[int, int]] = {}
 
     def is_unjoined(self, kind: int, index: int) -> bool:
@@ -53,7 +57,7 @@ class Relevance:
         may_be_tagged = span is not None and not span.from_outside and span.start in later
         if index not in network.routed[kind] or customers.customers or customers.timeout or may_be_tagged:
             return None
-        nodes = [network.nodes[k] for k in sorted(network.within(later | {index}))]
+        nodes = [row.nodes[k] for k in sorted(network.within(later | {index})) for row in self.rows]
         return tuple(
             (replace(node.visits[kind], arrivals=None), customers.priority * node.has_priorities) for node in nodes
         )
@@ -175,7 +179,9 @@ class Relevance:
             return View(nodes, set())
         if not any(self._outranked(kind, index) for index in network.serving(later | {at})):
             return View(nodes, later, sheltered=all(self._follows_in_order(index, later | {at}) for index in later))
-        if later:
+        # One who is behind may keep a higher class from starting, and so from outlasting the customer at a change.
+        shields = any(network.nodes[k].discipline != "preemptive" for k in own & self.varying)
+        if later or (shields and not network.queueing):
             return View(nodes, set())
         unseen = not any(network.nodes[k].capacity or network.nodes[k].dispatch == "shortest" for k in own)
         unseen &= not any(own & self._influences[index] for index in nodes)
@@ -195,7 +201,8 @@ class Relevance:
             network.nodes[k].visits[kind].arrivals for kind in network.users[index] for k in self._above(index)
         )
         pair = [network.nodes[k] for k in (*feeders, index)]
-        return not entered and pair[0].width == 1 and not any(node.members or node.copies > 1 for node in pair)
+        is_single = pair[0].width == 1 and not feeders & self.varying
+        return not entered and is_single and not any(node.members or node.copies > 1 for node in pair)
 
     def _above(self, index: int) -> list[int]:
         return [k for k in range(len(self.network.nodes)) if index in self.network.within([k])]

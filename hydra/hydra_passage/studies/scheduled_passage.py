@@ -11,7 +11,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from hydra_passage.core.errors import InputError, Place
+from hydra_passage.core.errors import InputError
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import option
 from hydra_passage.languages.schedule import Schedule
@@ -24,7 +24,7 @@ from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run
 from hydra_passage.problems.scheduled_chains import require_uniformization, unstored
 from hydra_passage.problems.scheduled_course import model_course
-from hydra_passage.problems.scheduled_start import ScheduledStart, chains_for
+from hydra_passage.problems.scheduled_start import ScheduledStart, chains_for, require_true_ages
 from hydra_passage.problems.truncation import question_for, times_for
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
@@ -44,7 +44,7 @@ def answer(request: Request) -> PassageTime:
     def posed() -> tuple[Course, Report, Model]:
         asked = question_for(request.source, question)
         start = ScheduledStart(chains_for(run, request.source, asked), asked, schedule.at is not None)
-        _check_timers(start)
+        require_true_ages(start.rows, start.fixed is None, start.weighting != "uniform")
         return *model_course(start), start.rows.chains[0].model
 
     with saving(request):
@@ -64,23 +64,6 @@ def checked_schedule(request: Request) -> Schedule:
     require_uniformization(request.method, question.lump, simulates=True)
     assert question.schedule is not None
     return question.schedule
-
-
-def _check_timers(start: ScheduledStart) -> None:
-    model, schedule = start.rows.chains[0].model, start.rows.schedule
-    if model.phasing is None:
-        return
-    from hydra_passage.distributions.families import Deterministic
-
-    cause = None
-    if model.phasing.fresh and start.weighting != "uniform" and (schedule.period or schedule.at):
-        cause = "under a schedule, the timers of this source state have ages that its chain does not keep"
-    is_fixed = any(isinstance(timer.delay, Deterministic) for timer in model.phasing.timed.timers)
-    if is_fixed and schedule.period and start.fixed is None:
-        cause = "a fixed delay may keep time with the period of the schedule, which phases forget"
-    if cause:
-        way_out = f"start from {option('source', 'init')}, or use {option('weighting', 'uniform')}"
-        raise start.rows.run.team.failing(InputError(f"{cause}; {way_out}", Place(model.origin.name)))
 
 
 @contextmanager

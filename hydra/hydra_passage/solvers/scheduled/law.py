@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hydra_passage.core.accuracy import Bound
 from hydra_passage.core.errors import RunError
 from hydra_passage.problems.course import ARRIVED, EXCLUDED, STRANDED
-from hydra_passage.results.passage_time import Curves, Divided, PassageTime
+from hydra_passage.results.passage_time import Curves, Divided, PassageTime, _crossing
 from hydra_passage.solvers.scheduled.cohorts import Cohort, Moment
 from hydra_passage.solvers.scheduled.functionals import Discount, Functional, Powers, gauss_between
 from hydra_passage.solvers.scheduled.legs import CDF, DENSITY, MASS
@@ -80,10 +81,31 @@ class Scheduled(PassageTime):
         return Curves(found[:, DENSITY], cdf, found[:, MASS] if self.reach_probability == 1 else 1 - cdf)
 
     def _quantile(self, p: float) -> float:
-        if p <= self.instant:
-            return 0.0
-        found = super()._quantile(p)
-        return next((at for at, _ in self.atoms if abs(at - found) <= 1e-11 * at), found)
+        """The search keeps between two atoms, since it needs a continuous function."""
+        if not self.atoms or p <= self.instant:
+            return super()._quantile(p)
+        times, shares = np.array(self.atoms).T
+        if (k := int(np.searchsorted(self._at_atoms, p))) < len(times) and p >= self._at_atoms[k] - shares[k]:
+            return float(times[k])
+        if p >= self.reach_probability:
+            return math.inf
+        low, high = float(times[k - 1]) if k else 0.0, float(times[k]) if k < len(times) else math.inf
+        if not low and math.isinf(high):
+            return super()._quantile(p)
+
+        def excess(t: float) -> float:
+            return float(self._curves(np.array([t])).cdf[0] - p - (shares[k] if t >= high else 0.0))
+
+        end = min(2 * low, high) if low else high
+        while excess(end) < 0:
+            if end > 1e300:
+                raise RunError(f"the {p!r} quantile lies beyond the accuracy of the CDF; lower the tolerance")
+            low, end = end, min(2 * end, high)
+        return _crossing(excess, low, end)
+
+    @cached_property
+    def _at_atoms(self) -> np.ndarray:
+        return np.maximum.accumulate(self._curves(np.array([at for at, _ in self.atoms])).cdf)
 
     def _quantile_guess(self, p: float) -> float:
         """The mean would need a solve in the last row, which this quantile may never reach."""

@@ -57,7 +57,8 @@ def _matters(w: Work, r: int, sheltered: bool) -> bool:
     for own in range(w.scratch[0].rows):
         is_here = rows[own, STATION] == rows[r, STATION] and rows[own, STATUS] != USED and rows[own, COUNT] > 0
         if is_here and rows[root_of(w, own), TAGGED]:
-            return is_ahead(w, r, own) and (rows[own, STATUS] == WAITING or not sheltered)
+            may_wait = rows[own, STATUS] == WAITING or w.nodes[w.owners[rows[own, STATION]]].ordered > 0
+            return is_ahead(w, r, own) and (may_wait or not sheltered)
     return not sheltered
 
 
@@ -72,12 +73,12 @@ def _difference(w: Work, a: int, b: int) -> int:
 
 @inner_kernel
 def _goes_first(w: Work, a: int, b: int) -> bool:
-    """The order of arrival is kept only in a line, and among those who can be preempted."""
+    """The order of arrival is kept only in a line, and among those who can be preempted or lose their server."""
     rows = w.rows
     if rows[a, STATION] != rows[b, STATION]:
         return rows[a, STATION] < rows[b, STATION]
-    last = max(rows[a, STATUS], rows[b, STATUS])
-    if last == WAITING or (last < WAITING and w.nodes[w.owners[rows[a, STATION]]].preempts):
+    last, rules = max(rows[a, STATUS], rows[b, STATUS]), w.nodes[w.owners[rows[a, STATION]]]
+    if last == WAITING or (last < WAITING and (rules.preempts or rules.ordered)):
         return is_ahead(w, a, b)
     return _difference(w, a, b) < 0
 

@@ -20,6 +20,7 @@ from hydra_passage.statespace.networks.state import (
     NODE,
     ORDER,
     PARENT,
+    PAUSED,
     PHASE,
     SENT,
     SERVED,
@@ -79,7 +80,7 @@ def _lift(w: Work, r: int) -> None:
             if rows[other, TARGET] == rows[r, TARGET] and rows[other, PHASE] > rows[r, PHASE]:
                 rows[other, PHASE] -= 1
     w.touched[rows[r, STATION]] = True
-    rows[r, STATUS], rows[r, PHASE], rows[r, TARGET] = USED, 0, 0
+    rows[r, STATUS], rows[r, PHASE], rows[r, TARGET], rows[r, PAUSED] = USED, 0, 0, 0
 
 
 @inner_kernel
@@ -303,10 +304,31 @@ def _start_services(w: Work, station: int) -> None:
         if first < 0 or (w.nodes[node].has_line and present(w, station, first) >= w.nodes[node].servers):
             return
         r = single(w, first, 0)
-        rows[r, STATUS], rows[r, PHASE] = STARTED, follow(w, w.visits[node, rows[r, KIND]].service)
+        if not rows[r, PAUSED]:
+            rows[r, PHASE] = follow(w, w.visits[node, rows[r, KIND]].service)
+        rows[r, STATUS], rows[r, PAUSED] = STARTED, 0
         customer = root_of(w, r)
         if w.scratch[0].queueing and rows[customer, AT] == w.classes[rows[r, KIND]].start:
             _end_passage(w, customer, ENDED)
+
+
+@inner_kernel
+def change_servers(w: Work) -> None:
+    """Sends the last in service back to the line, while a station has too few servers. `settle` does the rest."""
+    rows = w.rows
+    for station in range(1, len(w.touched)):
+        node, w.touched[station] = w.owners[station], True
+        while w.nodes[node].ordered and not w.nodes[node].preempts:
+            last = -1
+            for r in range(w.scratch[0].rows):
+                is_served = rows[r, STATION] == station and rows[r, STATUS] == STARTED and rows[r, COUNT] > 0
+                if is_served and (last < 0 or is_ahead(w, last, r)):
+                    last = r
+            if last < 0 or present(w, station, last) + rows[last, COUNT] <= w.nodes[node].servers:
+                break
+            r = single(w, last, rows[last, COUNT] - 1)
+            rows[r, STATUS], rows[r, PAUSED] = WAITING, not w.visits[node, rows[r, KIND]].forgets
+            rows[r, PHASE] *= rows[r, PAUSED]
 
 
 @inner_kernel

@@ -12,6 +12,7 @@ from hydra_passage.statespace.networks.canonical import decode, encode, take
 from hydra_passage.statespace.networks.events import (
     FROM_OUTSIDE,
     RETRIED,
+    change_servers,
     conclude,
     enter,
     send_tasks,
@@ -23,12 +24,14 @@ from hydra_passage.statespace.networks.state import (
     ABANDONED,
     BLOCKED,
     BUSY,
+    CHANGE,
     CONTENTS,
     COUNT,
     CUT,
     DROPPED,
     FLOWS,
     KIND,
+    PAUSED,
     PHASE,
     PLACEMENT,
     PRESENT,
@@ -130,7 +133,8 @@ def _in_service(w: Work, r: int) -> tuple[int, float]:
     held = 0
     for other in range(w.scratch[0].rows if rules.shares else 0):
         held += rows[other, STATION] == station and rows[other, STATUS] == BLOCKED
-    return rows[r, COUNT], min(1.0, (rules.servers - held) / (present(w, station, -1) - held)) if rules.shares else 1.0
+    free = max(rules.servers - held, 0)
+    return rows[r, COUNT], min(1.0, free / (present(w, station, -1) - held)) if rules.shares else 1.0
 
 
 @inner_kernel
@@ -139,7 +143,8 @@ def _runs(w: Work, event: int) -> bool:
     if event < len(w.streams):
         return w.head[event] > 0
     r, is_timer = divmod(event - len(w.streams), 2)
-    return w.rows[r, TIMER] > 0 if is_timer else w.rows[r, PHASE] > 0 and w.rows[r, STATUS] != BLOCKED
+    is_held = w.rows[r, STATUS] == BLOCKED or (w.rows[r, STATUS] == WAITING and w.rows[r, PAUSED] > 0)
+    return w.rows[r, TIMER] > 0 if is_timer else w.rows[r, PHASE] > 0 and not is_held
 
 
 @inner_kernel
@@ -150,7 +155,8 @@ def _tick(w: Work, r: int, field: int) -> bool:
     if not (count and speed):
         return False
     phase = follow(w, rows[r, field])
-    is_placed = phase > 0 and (status == WAITING or w.nodes[w.owners[rows[r, STATION]]].preempts > 0)
+    rules = w.nodes[w.owners[rows[r, STATION]]]
+    is_placed = phase > 0 and (status == WAITING or rules.preempts > 0 or rules.ordered > 0)
     w.scratch[0].weight *= speed if is_placed else speed * count
     r = single(w, r, choose(w, count) if is_placed else 0)
     rows[r, field] = phase
@@ -165,10 +171,13 @@ def _tick(w: Work, r: int, field: int) -> bool:
 
 @inner_kernel
 def _happen(w: Work, event: int) -> bool:
-    """Runs a clock of a stream or a row, or places a closed customer of the class `placing`."""
+    """Runs a clock of a stream or a row, places a closed customer of the class `placing`, or changes rows."""
     scratch = w.scratch[0]
     kind, node, how = scratch.placing, 0, RETRIED
-    if scratch.task == PLACEMENT:
+    if scratch.task == CHANGE:
+        change_servers(w)
+        return True
+    if scratch.task >= PLACEMENT:
         node = w.classes[kind].home
     elif not _runs(w, event):
         return False
@@ -217,7 +226,7 @@ def expand(w: Work, lists: np.ndarray, source: States, last: int, found: States,
         rows, event = take(source.keys, start)[0], 0
         if rows + margin > len(w.rows):
             return NEEDS_ROWS
-        events = 1 if scratch.task in (CONTENTS, PLACEMENT) else len(w.streams) + 2 * rows
+        events = 1 if scratch.task >= CONTENTS else len(w.streams) + 2 * rows
         while event < events:
             size, room = found.size[0], 5 * ((rows + margin) * (COUNT + 2) + len(w.head))
             if size + 2 >= len(found.starts) or found.starts[size] + room > len(found.keys):

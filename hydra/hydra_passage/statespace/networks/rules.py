@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from hydra_passage.core.errors import TooLarge
 from hydra_passage.distributions.distribution import Distribution
 from hydra_passage.distributions.fitting import approximation
 from hydra_passage.queueing.general import GeneralNetwork
@@ -14,6 +15,7 @@ from hydra_passage.statespace.networks import state
 from hydra_passage.statespace.networks.state import Work
 
 NO_LIMIT = 2**40
+_MOST_CHANGED = 2000
 
 
 class _Lines:
@@ -23,8 +25,8 @@ class _Lines:
         self.starts, self.steps, self._level = [0, 0], list[tuple[float, int]](), level
         self._laws: dict[object, int] = {}
 
-    def add(self, steps: Iterable[tuple[int, float]]) -> int:
-        self.steps += [(weight, to) for to, weight in steps if weight > 0]
+    def add(self, steps: Iterable[tuple[int, float]], with_zeros: bool = False) -> int:
+        self.steps += [(weight, to) for to, weight in steps if weight > 0 or with_zeros]
         self.starts.append(len(self.steps))
         return len(self.starts) - 2
 
@@ -45,22 +47,39 @@ class _Lines:
                     self.add([(phase + 1, rate * (1 - ends)), (0, rate * ends)])
         return self._laws[id(law)]
 
+    def of_a_row(self, law: Distribution | None, common: Distribution | None, is_scheduled: bool) -> int:
+        """The line of a row's own `law`, which has the same number in all the rows, even where its rate is 0."""
+        if not (is_scheduled and common and common.exponential_rate()):
+            return self.law(law)
+        first = self.add([(len(self.starts), 1.0)])
+        self.add([(0, (law.exponential_rate() or 0.0) if law else 0.0)], with_zeros=True)
+        return first
 
-def margin_of(network: GeneralNetwork) -> int:
-    """No event adds more rows, choices or tallies than this."""
-    return 8 * (sum(node.copies for node in network.nodes) + network.most_tasks) + 16
+
+def margin_of(relevance: Relevance) -> int:
+    """No event adds more rows, choices or tallies than this. A change of rows may start or admit many at once."""
+    network, changed = relevance.network, 0
+    for own in zip(*(row.nodes for row in relevance.rows), strict=True):
+        for limits in ([n.servers * n.has_line for n in own], [(n.capacity or NO_LIMIT) * n.blocks for n in own]):
+            changed += own[0].copies * (max(limits) - min(limits))
+    if changed > _MOST_CHANGED:
+        raise TooLarge(f"the schedule changes the servers or the room by more than {_MOST_CHANGED:,}")
+    return 8 * (sum(node.copies for node in network.nodes) + network.most_tasks + changed) + 16
 
 
-def work_for(network: GeneralNetwork, level: int, limit: int | None, whole: bool) -> Work:
-    """Arrivals are cut at a load of `limit`. States hold the `whole` network, or what matters to the passage."""
-    lines, relevance, nodes, margin = _Lines(level), Relevance(network), network.nodes, margin_of(network)
+def work_for(network: GeneralNetwork, level: int, limit: int | None, whole: bool, relevance: Relevance) -> Work:
+    """Arrivals are cut at a load of `limit`. States hold the `whole` network, or what matters to the passage.
+
+    The rows of a schedule have the same lines, with the same steps. Those that a row lacks have the weight 0.
+    """
+    lines, nodes, margin = _Lines(level), network.nodes, margin_of(relevance)
     owners = np.repeat(np.arange(len(nodes) + 1), [1, *(node.copies * (not node.members) for node in nodes)])
     within = np.zeros((len(nodes) + 1,) * 2, bool)
     for index in range(len(nodes)):
         within[index + 1, [inner + 1 for inner in network.within([index])]] = True
     streams = [
-        (index + 1, kind, lines.law(visit.arrivals))
-        for index, node in enumerate(nodes)
+        (index + 1, kind, lines.of_a_row(nodes[index].visits[kind].arrivals, visit.arrivals, bool(network.whole)))
+        for index, node in enumerate((network.whole or network).nodes)
         for kind, visit in enumerate(node.visits)
         if visit.arrivals
     ]
@@ -68,6 +87,7 @@ def work_for(network: GeneralNetwork, level: int, limit: int | None, whole: bool
     scratch["limit"], scratch["slack"] = limit or NO_LIMIT, network.most_tasks
     scratch["queueing"] = network.queueing
     tables = _nodes(network, lines, owners), _visits(network, lines, relevance, whole), _classes(network, lines)
+    tables[0]["ordered"][[index + 1 for index in relevance.varying]] = True
     head = [lines.steps[lines.starts[law]][1] for _, _, law in streams] + [0] * (len(nodes) + 1)
     return Work(
         scratch,
@@ -116,8 +136,12 @@ def _visits(network: GeneralNetwork, lines: _Lines, relevance: Relevance, whole:
         for kind in network.users[index]:
             row, visit = table[index + 1, kind], node.visits[kind]
             row["level"] = -network.classes[kind].priority * node.has_priorities
-            row["service"], row["patience"] = lines.law(visit.service), lines.law(visit.patience)
-            row["routes"] = lines.add([*((onward + 1, share) for onward, share in visit.routing), (0, visit.leaving)])
+            common, shares = (network.whole or network).nodes[index].visits[kind], dict(visit.routing)
+            row["service"] = lines.of_a_row(visit.service, common.service, bool(network.whole))
+            row["patience"] = lines.law(visit.patience)
+            row["forgets"] = bool(visit.service and visit.service.exponential_rate() and not visit.patience)
+            routes = [(onward + 1, shares.get(onward, 0.0)) for onward, _ in common.routing]
+            row["routes"] = lines.add([*routes, *[(0, visit.leaving)] * (common.leaving > 0)], with_zeros=True)
             row["unjoined"] = relevance.is_unjoined(kind, index)
             row["alias"] = kind if whole else relevance.alias(kind, index)
     return table

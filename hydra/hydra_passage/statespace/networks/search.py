@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from hydra_passage.core import progress
 from hydra_passage.core.errors import TooLarge
 from hydra_passage.queueing.general import GeneralNetwork
+from hydra_passage.queueing.relevance import Relevance
 from hydra_passage.statespace.networks import expansion, state
 from hydra_passage.statespace.networks.expansion import EFFORT, EXPANDED, WRITTEN, Output, States
 from hydra_passage.statespace.networks.rules import margin_of, work_for
@@ -26,10 +31,11 @@ def _longer(array: np.ndarray, length: int) -> np.ndarray:
 
 
 class StateSet:
-    def __init__(self, key: bytes = b"") -> None:
-        """It begins with the one state of that key, if any."""
-        starts, size = np.array([0, len(key), 0, 0]), np.array([bool(key)], np.int64)
-        self.arrays = States(np.frombuffer(key, np.uint8).copy(), starts, np.zeros(0, np.int32), size)
+    def __init__(self, *keys: bytes) -> None:
+        """It begins with the states of these keys, which differ."""
+        starts, size = np.zeros(4 << len(keys).bit_length(), np.int64), np.array([len(keys)], np.int64)
+        starts[1 : len(keys) + 1] = np.cumsum([len(key) for key in keys])
+        self.arrays = States(np.frombuffer(b"".join(keys), np.uint8).copy(), starts, np.zeros(0, np.int32), size)
         self.grow()
 
     def __len__(self) -> int:
@@ -50,22 +56,35 @@ class StateSet:
 class Search:
     """The states of a network under one cut, and one level of fits. It gives up beyond `most_states`."""
 
-    def __init__(self, network: GeneralNetwork, level: int, limit: int | None, whole: bool, most_states: int) -> None:
+    def __init__(
+        self,
+        network: GeneralNetwork,
+        level: int,
+        limit: int | None,
+        whole: bool,
+        most_states: int,
+        relevance: Relevance | None = None,
+    ) -> None:
+        """The rows of a schedule share one `relevance`, and then their states are numbered alike."""
         self.network, self.most_states = network, min(most_states, 2**31 - 16)
-        self._work, self._margin = work_for(network, level, limit, whole), margin_of(network)
+        relevance = relevance or Relevance(network)
+        self._work, self._margin = work_for(network, level, limit, whole, relevance), margin_of(relevance)
         self._first_phases = self._work.head[: len(self._work.streams)].tolist()
 
-    def initial(self) -> StateSet:
-        """One state with no open customer, and with each closed one at its home."""
-        work = self._work
-        turns = [0] * int(np.sum(work.nodes["cycles"] & work.nodes["is_group"]))
+    def _empty(self, phases: Sequence[int]) -> bytes:
+        """The key of the state with no customer, and with the streams in these phases."""
+        turns = [0] * int(np.sum(self._work.nodes["cycles"] & self._work.nodes["is_group"]))
         key = bytearray()
-        for number in (0, *self._first_phases, *turns):
+        for number in (0, *phases, *turns):
             while number > 127:
                 key.append(number & 127 | 128)
                 number >>= 7
             key.append(number)
-        states, last = StateSet(bytes(key)), 0
+        return bytes(key)
+
+    def initial(self) -> StateSet:
+        """One state with no open customer, and with each closed one at its home."""
+        work, states, last = self._work, StateSet(self._empty(self._first_phases)), 0
         out = Output(np.zeros(self.network.closed_customers + 3, np.int64), *self._no_entries())
         for kind, customers in enumerate(self.network.classes):
             for _ in range(customers.customers):
@@ -74,9 +93,28 @@ class Search:
                 last = int(out.columns[0])
         return StateSet(states.key(last))
 
-    def moves(self, states: StateSet) -> csr_array:
-        """Adds all the states that these lead to, and gives the rates. Self-loops are among them."""
-        return self._matrix(state.MOVES, states, states)
+    def at_time_zero(self) -> tuple[StateSet, np.ndarray]:
+        """All such states, with their chances: each time has just begun, in any of its first phases."""
+        work = self._work
+        firsts = [work.steps[work.lines[law] : work.lines[law + 1]].tolist() for law in work.streams["law"]]
+        if math.prod(map(len, firsts)) > self.most_states:
+            raise TooLarge(f"the chain has more than {self.most_states:,} states")
+        ways = list(itertools.product(*firsts))
+        states = StateSet(*(self._empty([phase for _, phase in way]) for way in ways))
+        chances = np.array([math.prod(chance for chance, _ in way) for way in ways], float)
+        for kind, customers in enumerate(self.network.classes):
+            for _ in range(customers.customers):
+                self._work.scratch["placing"], placed = kind, StateSet()
+                states, chances = placed, (chances @ self._matrix(state.SCATTER, states, placed))[OUTCOMES:]
+        return states, chances
+
+    def changes(self, states: StateSet, changed: StateSet, first: int = 0) -> csr_array:
+        """The chances of what the states of another row become as this one begins. They are added to `changed`."""
+        return self._matrix(state.CHANGE, states, changed, first)
+
+    def moves(self, states: StateSet, first: int = 0) -> csr_array:
+        """Adds all the states that those from `first` on lead to, and gives their rates. Self-loops are among them."""
+        return self._matrix(state.MOVES, states, states, first)
 
     def taggings(self, states: StateSet, tagged: StateSet) -> csr_array:
         """The rate at which a passage starts from each state, by its first outcome or `tagged` state."""
@@ -90,8 +128,9 @@ class Search:
     def _no_entries() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return np.zeros(0, np.int32), np.zeros(0), np.zeros(3, np.int64)
 
-    def _matrix(self, task: int, states: StateSet, found: StateSet | None) -> csr_array:
-        out, into = Output(np.zeros(2, np.int64), *self._no_entries()), StateSet() if found is None else found
+    def _matrix(self, task: int, states: StateSet, found: StateSet | None, first: int = 0) -> csr_array:
+        out, into = Output(np.zeros(first + 2, np.int64), *self._no_entries()), StateSet() if found is None else found
+        out.marks[EXPANDED] = first
         with progress.step("generate", "states"):
             while (done := int(out.marks[EXPANDED])) < len(states):
                 out = self._expanded(task, states, done + min(done + 16, _STATES_A_CALL), into, out)

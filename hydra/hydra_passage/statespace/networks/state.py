@@ -18,6 +18,8 @@ from hydra_passage.core.jit import inner_kernel
 STATION, STATUS, KIND, PHASE, AT, TAGGED, TIMER, TRIES, ENTRY, NODE, SENT, DONE, LOST, TARGET, PARENT, COUNT = range(16)
 # The place of the row's first customer in the order of arrival. It is not stored.
 ORDER = 16
+# A customer who waits again, since its server has gone, is PAUSED with the PHASE of its service. Only forks have DONE.
+PAUSED = DONE
 # A task that is over stays as USED while its fork must avoid its copy.
 STARTED, WAITING, BLOCKED, USED, FORKED = range(5)
 # The columns that are no states: how the passage has ended, and that the cut has turned someone away.
@@ -26,7 +28,8 @@ ENDED, DROPPED, ABANDONED, TIMED_OUT, LEFT, CUT = range(-1, -7, -1)
 ARRIVED, SERVED, TURNED_AWAY, PRESENT, BUSY = range(5)
 TALLIES = 5
 # What a pass over the states gives for each.
-MOVES, TAGGINGS, FLOWS, CONTENTS, PLACEMENT = range(5)
+# PLACEMENT follows one way to place a closed customer, and SCATTER all. CHANGE begins a row of a schedule.
+MOVES, TAGGINGS, FLOWS, CONTENTS, PLACEMENT, SCATTER, CHANGE = range(7)
 
 
 def _record(whole: str, real: str = "") -> np.dtype:
@@ -34,10 +37,12 @@ def _record(whole: str, real: str = "") -> np.dtype:
 
 
 # A node has `size` members or stations from `first`. Each distribution is the line of `steps` that starts it.
+# Where the servers vary, those in service stay `ordered`. A visit `forgets` if one who is paused is like any who waits.
 NODE_RULES = _record(
-    "servers capacity blocks has_line shares preempts is_group first size cycles balances fanout need stagger cancel"
+    "servers capacity blocks has_line shares preempts is_group first size cycles balances fanout need stagger cancel "
+    "ordered"
 )
-VISIT_RULES = _record("level service patience routes unjoined alias")
+VISIT_RULES = _record("level service patience routes unjoined alias forgets")
 CLASS_RULES = _record("home timeout retries start end from_outside")
 STREAM_RULES = _record("node kind law")
 VIEW_RULES = _record("sheltered sheltered_in_service ignores_those_behind")
