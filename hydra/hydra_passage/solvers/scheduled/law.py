@@ -12,7 +12,8 @@ import numpy as np
 from hydra_passage.core.accuracy import Bound
 from hydra_passage.core.errors import RunError
 from hydra_passage.problems.course import ARRIVED, EXCLUDED, STRANDED
-from hydra_passage.results.passage_time import Curves, Divided, PassageTime, _crossing
+from hydra_passage.results.crossing import crossing
+from hydra_passage.results.passage_time import Curves, Divided, PassageTime
 from hydra_passage.solvers.scheduled.cohorts import Cohort, Moment
 from hydra_passage.solvers.scheduled.functionals import Discount, Functional, Powers, gauss_between
 from hydra_passage.solvers.scheduled.legs import CDF, DENSITY, MASS
@@ -101,7 +102,7 @@ class Scheduled(PassageTime):
             if end > 1e300:
                 raise RunError(f"the {p!r} quantile lies beyond the accuracy of the CDF; lower the tolerance")
             low, end = end, min(2 * end, high)
-        return _crossing(excess, low, end)
+        return crossing(excess, low, end)
 
     @cached_property
     def _at_atoms(self) -> np.ndarray:
