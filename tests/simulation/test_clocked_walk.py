@@ -105,6 +105,11 @@ def test_a_negative_clock_is_refused_with_its_state(tmp_path, listed):
         hp.simulate(model, source="init", clock=f"1 - 2 * {name}", horizon=5)
 
 
+def test_the_customer_of_a_plain_closed_network_can_have_a_clock():
+    whole, doubled = (hp.simulate(CONFIGS / "tree.toml", clock=clock, samples=500) for clock in (None, "2 + 0 * q1"))
+    assert np.array_equal(doubled.samples, 2 * whole.samples)
+
+
 def test_samples_that_all_lie_in_one_atom_leave_the_mean_open(tmp_path):
     path = machine(tmp_path, "\\rate{1e-9}", target="n == 1")
     assert hp.simulate(path, clock="n", horizon=1, samples=1000).moment_interval(1) == (0, np.inf)

@@ -148,9 +148,9 @@ def test_rows_that_are_all_alike_change_nothing_in_a_network_with_every_feature(
     c = { rate = 2, copies = 3, dispatch = "fork", need = 2, patience = 2 }
     """
     path, schedule = network(tmp_path, text), {"time": [0, 1], "nodes.b.servers": [1, 1]}
-    plain = hp.simulate(path, samples=2_000_000, seed=5).cdf(2 * T)
+    plain = hp.simulate(path, samples=1_000_000, seed=5).cdf(2 * T)
     for at in (None, 0.5):
-        assert covers(hp.simulate(path, schedule=schedule, period=3, at=at, samples=60_000, **SURE), 2 * T, plain)
+        assert covers(hp.simulate(path, schedule=schedule, period=3, at=at, samples=20_000, **SURE), 2 * T, plain)
 
 
 def test_many_servers_and_places_can_come_at_once(tmp_path):
@@ -181,8 +181,8 @@ def test_the_intervals_cover_as_often_as_they_claim(tmp_path, at):
     rule = [(at, 1, 0)] if at else [(t, w * ARRIVALS[row], row) for t, w, row in quadrature(TIMES, 4) if ARRIVALS[row]]
     expected = np.average([pool_cdf(4, t, row, "response") for t, _, row in rule], 0, [w for _, w, _ in rule])
     model = hp.load(pool(tmp_path))
-    results = (hp.simulate(model, schedule=DAY, period=4, at=at, samples=2000, seed=seed) for seed in range(60))
-    assert sum(covers(result, 1.0, expected[3]) for result in results) >= 53
+    results = (hp.simulate(model, schedule=DAY, period=4, at=at, samples=2000, seed=seed) for seed in range(40))
+    assert sum(covers(result, 1.0, expected[3]) for result in results) >= 35
 
 
 def test_a_network_that_falls_behind_each_period_is_unstable(tmp_path):

@@ -16,7 +16,7 @@ from hydra_passage.problems.question import Question, States
 from hydra_passage.problems.run import Run, RunOptions
 from hydra_passage.simulation.estimate import Simulated
 from hydra_passage.studies.network_passage import has_small_model
-from hydra_passage.studies.simulated_passage import by_events, by_walking, follows_a_customer
+from hydra_passage.studies.simulated_passage import by_events, by_walking, has_events
 from hydra_passage.studies.ways import MOST_STEPS, SAMPLES, Request
 
 
@@ -64,7 +64,7 @@ def simulate(
         request = Request(
             run, written, asked, times=times, samples=samples, seed=seed, confidence=confidence, max_steps=max_steps
         )
-        is_large = follows_a_customer(request) and (asked.is_retimed or not has_small_model(written))
+        is_large = has_events(request) and (asked.is_retimed or not has_small_model(written))
     if samples is None and not (is_large and changes and changes.at is not None):
         request = replace(request, samples=SAMPLES)
     return by_events(request) if is_large else by_walking(request)

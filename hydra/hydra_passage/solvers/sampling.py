@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hydra_passage.core import progress
 from hydra_passage.core.errors import HydraError, RunError
@@ -26,6 +27,7 @@ from hydra_passage.problems.exploration import explore
 from hydra_passage.problems.passage import Passage, passage_in
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run
+from hydra_passage.problems.truncation import times_for
 from hydra_passage.problems.weights import default_weighting
 from hydra_passage.results.report import Report
 from hydra_passage.simulation.atoms import gather_atoms
@@ -57,6 +59,11 @@ class Starts(NamedTuple):
     lost: float
     ages: Ages = ALL_NEW
     moments: np.ndarray = np.zeros((0, 2))
+
+
+def times_of(model: Model, question: Question, times: ArrayLike | None) -> np.ndarray | None:
+    """The times that the caller gives, or else the model's file. Those of the file are not in the units of a clock."""
+    return None if times is None and question.clock is not None else times_for(model, times)
 
 
 def law_of(

@@ -26,8 +26,8 @@ def simulator_for(request: Request) -> Simulator:
     """The simulator of the passage of a network's tagged customer."""
     run, question = request.run, request.question
     if question.clock is not None:
-        cause = f"the passage of a network's customer cannot be simulated with {option('clock')}"
-        raise InputError(f"{cause}; leave it out, or name the passage's states with {option('target')}")
+        cause = f"a network's customer cannot be simulated with {option('clock')}"
+        raise InputError(f"{cause}, unless the network is plain and closed and has no schedule; leave it out")
     horizon = float(question.horizon or math.inf)
     settings = run.team, run.threads, request.seed, request.confidence, request.max_steps, horizon
     if (schedule := question.schedule) is None:

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 
 from hydra_passage.core.errors import RunError
 from hydra_passage.core.spelling import option
 from hydra_passage.core.times import checked_times
 from hydra_passage.problems.question import Question
-from hydra_passage.problems.truncation import compile_passage, given_tolerance, times_for
+from hydra_passage.problems.truncation import compile_passage, given_tolerance
 from hydra_passage.results.report import Report
 from hydra_passage.simulation.estimate import Simulated
-from hydra_passage.solvers.sampling import Sampler, law_of
+from hydra_passage.solvers.sampling import Sampler, law_of, times_of
 from hydra_passage.store.stored_chain import StoredChain
 from hydra_passage.studies.ways import SAMPLES, Request
 
@@ -22,14 +23,19 @@ _TRUNCATION = 1e-10
 
 def answer(request: Request) -> Simulated:
     with request.run.team.together():
-        has_events = follows_a_customer(request)
-    return by_events(request) if has_events else by_walking(request)
+        is_by_events = has_events(request)
+    return by_events(request) if is_by_events else by_walking(request)
 
 
-def follows_a_customer(request: Request) -> bool:
-    """Whether the passage is a network's own. Under a schedule, the values in its file need not be sound."""
+def has_events(request: Request) -> bool:
+    """Whether this is a passage for the event simulator: a network's own, unless its chain can keep a clock.
+
+    Under a schedule, the values in the network's file need not be sound.
+    """
     if request.question.schedule is None:
-        return request.follows_a_customer
+        network = request.source.network
+        is_walked = request.question.clock is not None and network and network.is_jackson and network.closed_customers
+        return request.follows_a_customer and not is_walked
     from hydra_passage.languages.toml.scheduled import is_network
 
     written = request.source.written if isinstance(request.source, StoredChain) else request.source
@@ -72,7 +78,7 @@ def _walked(request: Request, question: Question, samples: int) -> Simulated:
     compiled = compile_passage(run, written, question, _TRUNCATION, walking=True)
     with run.team.together():
         question.require_target(written, compiled)
-        points = times_for(compiled, request.times)
+        points = times_of(compiled, question, request.times)
         sampler = None if written.has_timers else Sampler(run, written, question.observed(written, compiled), question)
     if sampler is None:
         from hydra_passage.studies.timed_simulation import timed_simulation
@@ -83,6 +89,9 @@ def _walked(request: Request, question: Question, samples: int) -> Simulated:
             drawn = sampler.draw(samples, seed, request.max_steps)
         result = law_of(question, drawn, partial(Simulated, confidence=confidence), sampler.report)
     result.times, result.report = points, result.report | compiled.report()
+    if question.horizon is not None:
+        # A cut's losses by cause are those of passages with no horizon.
+        result.report = replace(result.report, losses=None)
     return result
 
 

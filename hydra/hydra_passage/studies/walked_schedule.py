@@ -22,11 +22,10 @@ from hydra_passage.problems.question import Question
 from hydra_passage.problems.scheduled_chains import models_under, unstored
 from hydra_passage.problems.scheduled_start import drawn_starts
 from hydra_passage.problems.timers import Timers, as_written, in_phases
-from hydra_passage.problems.truncation import times_for
 from hydra_passage.results.report import Report
 from hydra_passage.simulation.estimate import Simulated
 from hydra_passage.simulation.rows import by_row, merged, searchable
-from hydra_passage.solvers.sampling import Sampler, Starts, law_of
+from hydra_passage.solvers.sampling import Sampler, Starts, law_of, times_of
 from hydra_passage.studies.timed_simulation import from_two_levels, law_with_timers, without_phases
 from hydra_passage.studies.ways import Request
 
@@ -36,7 +35,7 @@ def walked(request: Request, question: Question, samples: int) -> Simulated:
     run = request.run
     with run.team.together():
         walk = _Walk(replace(request, source=as_written(unstored(request.source)), question=question), samples)
-        points = times_for(walk.model, request.times)
+        points = times_of(walk.model, question, request.times)
     with run.saving(request.source.origin, {"command": "simulate", **question.settings()}):
         result = walk.law()
     result.times, result.report = points, result.report | Report(settings=question.settings())
