@@ -87,14 +87,15 @@ def by_differences(model, name, value, step=1e-5, **question):
     def figures(share):
         source = model.with_constants({**model.origin.constants, name: repr(value * (1 + share))})
         law = hp.passage(source, tolerance=1e-13, **question)
-        return np.array([*law.cdf(TIMES), *law.ppf(LEVELS), law.mean(), 0])
+        ending = law.conditional()
+        return np.array([*ending.cdf(TIMES), *ending.ppf(LEVELS), ending.mean(), law.reach_probability])
 
     return (figures(step) - figures(-step)) / (2 * step * value)
 
 
 def differentiated(model, names, method, **question):
     result = hp.passage(model, sensitivity=names, times=TIMES, quantiles=LEVELS, **question)
-    assert result.report.sensitivity_method == method
+    assert {own["method"] for own in result.sensitivities.values()} == {method}
     return result
 
 
@@ -135,7 +136,7 @@ def test_mm1_has_the_derivatives_of_its_formulas(function, method, arrivals):
     assert list(result.sensitivities) == ["nodes.q.arrivals", "nodes.q.rate"]
     assert flat(result.sensitivities["nodes.q.rate"]) == pytest.approx(by_rate, rel=1e-7)
     assert flat(result.sensitivities["nodes.q.arrivals"]) == pytest.approx(-by_rate, rel=1e-7)
-    assert result.report.sensitivity_method == method or arrivals > 1
+    assert result.sensitivities["nodes.q.rate"]["method"] == method
 
 
 @pytest.mark.collective
@@ -146,11 +147,12 @@ def test_a_chain_that_is_solved_by_iteration_matches_its_closed_form(names):
     times = np.linspace(0, 20, 41)
     result = hp.passage(hp.load(CONFIGS / "tree.mod", N=8), sensitivity=names, times=times, quantiles=LEVELS)
     formula = hp.exact(hp.load(CONFIGS / "tree.toml", customers=8), sensitivity="all", times=times, quantiles=LEVELS)
-    assert (result.report.sensitivity_method, result.report.weights_solver) == ("adjoint", "krylov")
+    assert (result.sensitivities["mu6"]["method"], result.report.weights_solver) == ("adjoint", "krylov")
     assert len(result.sensitivities) == (9 if names == "all" else 1)
     for name in (name for name in result.sensitivities if name.startswith("mu")):
-        expected = flat(formula.sensitivities[f"nodes.q{name[-1]}.rate"])
-        assert flat(result.sensitivities[name]) == pytest.approx(expected, abs=2e-8)
+        own, expected = result.sensitivities[name], flat(formula.sensitivities[f"nodes.q{name[-1]}.rate"])
+        units = np.array([*np.ones(len(times)), *result.ppf(LEVELS), result.mean(), 1]) / own["value"]
+        assert max(abs(np.subtract(flat(own), expected)) / units) <= own["error"] < 5e-7
 
 
 @pytest.mark.collective
@@ -212,8 +214,55 @@ def test_a_semi_markov_mean_has_the_derivative_of_its_formula():
 
 def test_a_network_with_losses_has_the_derivative_of_erlangs_formula():
     pool = hp.network(nodes={"q": {"arrivals": 3.0, "rate": 2.0, "capacity": 1}})
-    own = differentiated(pool, "nodes.q.arrivals", "differences").sensitivities["nodes.q.arrivals"]
+    own = differentiated(pool, "nodes.q.arrivals", "adjoint").sensitivities["nodes.q.arrivals"]
     assert (own["reach_probability"], own["conditional_mean"]) == pytest.approx((-2 / 25, 0), abs=1e-8)
+
+
+CLASSES = {"urgent": {"priority": 1}, "routine": {}}
+STREAMS = {"urgent": {"arrivals": 0.5, "rate": 3.0}, "routine": {"arrivals": 1.0}}
+PATIENCE = {"distribution": "exponential", "rate": 0.7}
+NETWORKS = {
+    "wait": {
+        "classes": CLASSES,
+        "nodes": {"desk": {"servers": 2, "capacity": 5, "discipline": "priority", "rate": 1.1, "classes": STREAMS}},
+        "passage": {"class": "routine", "measure": "queueing"},
+    },
+    "feedback": {
+        "nodes": {
+            "a": {"arrivals": 0.3, "service": {"mean": 0.3, "cv": 0.8}, "capacity": 3, "routing": {"b": 0.6}},
+            "b": {"rate": 2.0, "patience": PATIENCE, "routing": {"a": 0.3}},
+        }
+    },
+    "balancer": {"nodes": {"pool": {"arrivals": 2.0, "copies": 2, "dispatch": "shortest", "rate": 2.5, "capacity": 3}}},
+}
+
+
+@pytest.mark.collective
+@pytest.mark.parametrize(("name", "count"), [("wait", 4), ("feedback", 7), ("balancer", 2)])
+def test_the_searched_chain_of_a_network_matches_differences(name, count):
+    network = hp.network(**NETWORKS[name])
+    result = differentiated(network, "all", "adjoint")
+    assert len(result.sensitivities) == count
+    for key, own in result.conditional().sensitivities.items():
+        assert flat(own) == pytest.approx(by_differences(network, key, own["value"]), abs=1e-7)
+
+
+def test_classes_that_the_chain_merges_are_told_apart():
+    streams = {"urgent": {"arrivals": 0.5, "rate": 2.0}, "routine": {"arrivals": 1.0, "rate": 2.0}}
+    nodes, key = {"desk": {"capacity": 3, "classes": streams}}, "nodes.desk.classes.urgent.rate"
+    network = hp.network(classes={"urgent": {}, "routine": {}}, nodes=nodes, passage={"class": "routine"})
+    own = differentiated(network, key, "differences").conditional().sensitivities[key]
+    assert flat(own) == pytest.approx(by_differences(network, key, 2.0), abs=1e-7)
+
+
+def test_automata_have_derivatives_by_their_declared_constants():
+    text = (CONFIGS / "tandem-automata.toml").read_text().replace("rate = 1.0", 'rate = "a"').replace("3.0", '"b + a"')
+    model = hp.loads(f"{text}[constants]\na = 1.0\nb = 2", language="toml", a=0.5)
+    question = {"source": "n == 0", "target": "m == 2"}
+    result = differentiated(model, "all", "adjoint", **question)
+    assert {name: own["value"] for name, own in result.sensitivities.items()} == {"a": 0.5, "b": 2}
+    for name, own in result.sensitivities.items():
+        assert flat(own) == pytest.approx(by_differences(model, name, own["value"], **question), abs=1e-7)
 
 
 def test_a_rare_event_keeps_the_digits_of_its_derivatives():

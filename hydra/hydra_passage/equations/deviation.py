@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -16,9 +17,11 @@ from hydra_passage.model.model import SolverHints
 from hydra_passage.sparse.rows import Rows
 from hydra_passage.sparse.transpose import transposed
 
-_ITERATIONS_A_ROUND, _MOST_ROUNDS = 200, 8
+_ITERATIONS_A_ROUND, _MOST_ROUNDS = 400, 8
 # A round goes by another norm, so it may miss its goal by this factor.
 _SLACK = 4
+# The iterations for a digit on a chain that mixes quickly, and the share of the supply at which rounding sets in.
+_QUICK, _LEAST_SHARE = 8, 1e-13
 
 
 class Deviation:
@@ -35,7 +38,7 @@ class Deviation:
             self._free[steady.argmax()] = False
         pinned = Equations.within(rates, self._free, engine, SolverHints())
         self._pinned = pinned if pinned.plan(CHEAP_WORK) else None
-        self._exits = rates.sums()
+        self._exits, self._iterations, self._digits = rates.sums(), 0, 0.0
 
     @property
     def eliminates(self) -> bool:
@@ -60,6 +63,11 @@ class Deviation:
         x[self._free] = self._pinned.own(solve(self._pinned.factors, self._pinned.whole(supply[self._free])))
         return x
 
+    @property
+    def _amplification(self) -> float:
+        """The error that a unit of residual hides. It goes as the square of the iterations that a digit has taken."""
+        return max(self._iterations / max(self._digits, 1.0) / _QUICK, 1.0) ** 2
+
     @cached_property
     def _forward(self) -> Balance:
         return self._engine.balance(transposed(self._rates), self._exits)
@@ -76,10 +84,14 @@ class Deviation:
             for number in range(_MOST_ROUNDS):
                 defect = balance.defect(x, supply)
                 missed = float(self._team.sum(np.abs(defect * self._exits) @ weight))
-                if missed <= accuracy * size * (_SLACK if number else 1):
+                goal = size * max(accuracy / self._amplification, _LEAST_SHARE)
+                if missed <= goal * (_SLACK if number else 1):
                     return x
                 if not np.isfinite(missed):
                     break
-                method, reduction = "gmres" if number % 3 == 2 else "bicgstab", accuracy * size / missed
-                x += balance.correction(defect, scale, reduction, _ITERATIONS_A_ROUND, method)[0]
+                method, reduction = "gmres" if number % 3 == 2 else "bicgstab", goal / missed
+                step, taken = balance.correction(defect, scale, reduction, _ITERATIONS_A_ROUND, method)
+                x += step
+                self._iterations += taken
+                self._digits += -math.log10(reduction) * (taken < _ITERATIONS_A_ROUND)
         raise NoConvergence("the derivative of the steady state does not converge")

@@ -14,9 +14,9 @@ import scipy.linalg
 from numba import uint64
 
 from hydra_passage.core import progress
-from hydra_passage.core.errors import RunError
 from hydra_passage.core.jit import bare_kernel
 from hydra_passage.engines import Stepper
+from hydra_passage.solvers.adjoint.posed import Unsuited
 from hydra_passage.sparse.rows import Rows
 
 # A state falls in one bucket of each of two rings. Two states that share both lie their product apart.
@@ -27,10 +27,6 @@ _MISSED = 1e-12
 # A sketch vouches for no more vectors than this. Where a series is no longer than that, it is kept whole.
 _MOST_SKETCHED, _MOST_WHOLE = _WIDTH // 3, 700
 _MOST_NUMBERS = 40_000_000
-
-
-class Unsuited(RunError):
-    """The adjoint cannot serve this passage. The message says why."""
 
 
 @bare_kernel
@@ -56,7 +52,7 @@ class Basis:
         """The basis of the first `length` vectors, which have the rows of that matrix. It is collective."""
         team, is_whole = rows.team, rows.size <= _WIDTH
         if length * min(rows.size, _WIDTH) > _MOST_NUMBERS:
-            raise team.failing(Unsuited(f"it would need {length:,} hops"))
+            raise Unsuited(f"it would need {length:,} hops")
         sketches, seen = np.zeros((length, min(rows.size, _WIDTH))), []
         signs = np.random.default_rng(team.rank).integers(2, size=(2, rows.count), dtype=np.int8) * 2 - 1
         with progress.step("derivatives", "hops"):
@@ -74,7 +70,7 @@ class Basis:
         hops, shares = team.broadcast(_chosen(sketches, is_whole) if team.rank == 0 else (sketches[:0], sketches[:0]))
         if len(hops) > _MOST_SKETCHED and not is_whole:
             if length > _MOST_WHOLE:
-                raise team.failing(Unsuited("its hops have no short basis"))
+                raise Unsuited("its hops have no short basis")
             hops, shares = np.arange(length), np.eye(length)
         return cls(hops, shares, team.sum(np.concatenate(seen)))
 

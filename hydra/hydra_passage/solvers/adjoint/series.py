@@ -11,9 +11,8 @@ import scipy.linalg
 from hydra_passage.engines import Engine
 from hydra_passage.equations.balance import BackwardEquations, Equations
 from hydra_passage.model.model import SolverHints
-from hydra_passage.problems.passage import Passage
-from hydra_passage.problems.start_slopes import Change
-from hydra_passage.solvers.adjoint.basis import Basis, Unsuited
+from hydra_passage.solvers.adjoint.basis import Basis
+from hydra_passage.solvers.adjoint.posed import Change, Posed, Unsuited
 from hydra_passage.solvers.adjoint.products import ARRIVED, LOST, Vectors, products
 from hydra_passage.solvers.uniformization.poisson import poisson_mix, terms_for
 from hydra_passage.sparse.transpose import transposed
@@ -30,13 +29,14 @@ class Adjoint:
     and m h. Every method is collective.
     """
 
-    def __init__(self, passage: Passage, times: np.ndarray, with_mean: bool, engine: Engine, most_hops: int) -> None:
-        rates = passage.chain.rates
-        system, live = absorbing(rates, passage.start, passage.targets, passage.excluded)
+    def __init__(self, passage: Posed, times: np.ndarray, with_mean: bool, engine: Engine, most_hops: int) -> None:
+        rates, self._instant = passage.rates, passage.instant
+        start = passage.weights * ~passage.instant / rates.team.sum(passage.weights.sum())
+        system, live = absorbing(rates, start, passage.targets, passage.excluded)
         team, rate, exits = rates.team, system.rate, system.exit_rates
         length = max(terms_for(rate * float(times.max()), _CUT), 2)
         if not system.inflow.size or length > most_hops:
-            raise team.failing(Unsuited(f"it would need {length:,.0f} hops" if system.inflow.size else "none arrive"))
+            raise Unsuited(f"it would need {length:,.0f} hops" if system.inflow.size else "none arrive")
         self._means, self._rate, self._length = rate * times, rate, int(length)
         steppers = (
             partial(engine.stepper, system.inflow, exits, rate, system.start, [system.arrive]),
@@ -83,9 +83,10 @@ class Adjoint:
     def from_states(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Two matrices whose product has the figures of the passage from each state in a mask, one row a state."""
         rows = self._vectors.leaving[states]
-        vectors = np.zeros((len(rows), self._shape[1] - 1))
-        vectors[rows >= 0] = self._vectors.backward[rows[rows >= 0]]
-        return vectors, scipy.linalg.block_diag(self._at_the_times(self._backward.shares).T, np.eye(2))
+        vectors = np.zeros((len(rows), self._shape[1]))
+        vectors[rows >= 0, :-1], vectors[:, -1] = self._vectors.backward[rows[rows >= 0]], self._instant[states]
+        timed = scipy.linalg.block_diag(self._at_the_times(self._backward.shares).T, np.eye(2))
+        return vectors, np.vstack([timed, np.append(np.ones(timed.shape[1] - 1), 0.0)])
 
 
 def _put(table: np.ndarray, column: int, vector: np.ndarray) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from collections.abc import Sequence
@@ -71,6 +72,20 @@ class Search:
         self._work, self._margin = work_for(network, level, limit, whole, relevance), margin_of(relevance)
         self._first_phases = self._work.head[: len(self._work.streams)].tolist()
 
+    def with_random_weights(self) -> Search:
+        """The same search, in which each step has a weight of its own that nothing else equals."""
+        other, steps = copy.copy(self), self._work.steps.copy()
+        steps["weight"] = np.random.default_rng(0).uniform(1, 2, len(steps))
+        other._work = self._work._replace(steps=steps)
+        return other
+
+    def has_the_rules_of(self, other: Search) -> bool:
+        """Whether the two differ in nothing but the weights of their steps."""
+        mine, its = (
+            (w.nodes, w.visits, w.classes, w.lines, w.steps["to"], w.views, w.kept) for w in (self._work, other._work)
+        )
+        return all(map(np.array_equal, mine, its))
+
     def _empty(self, phases: Sequence[int]) -> bytes:
         """The key of the state with no customer, and with the streams in these phases."""
         turns = [0] * int(np.sum(self._work.nodes["cycles"] & self._work.nodes["is_group"]))
@@ -105,30 +120,31 @@ class Search:
         for kind, customers in enumerate(self.network.classes):
             for _ in range(customers.customers):
                 self._work.scratch["placing"], placed = kind, StateSet()
-                states, chances = placed, (chances @ self._matrix(state.SCATTER, states, placed))[OUTCOMES:]
+                states, chances = placed, (chances @ self.matrix(state.SCATTER, states, placed))[OUTCOMES:]
         return states, chances
 
     def changes(self, states: StateSet, changed: StateSet, first: int = 0) -> csr_array:
         """The chances of what the states of another row become as this one begins. They are added to `changed`."""
-        return self._matrix(state.CHANGE, states, changed, first)
+        return self.matrix(state.CHANGE, states, changed, first)
 
     def moves(self, states: StateSet, first: int = 0) -> csr_array:
         """Adds all the states that those from `first` on lead to, and gives their rates. Self-loops are among them."""
-        return self._matrix(state.MOVES, states, states, first)
+        return self.matrix(state.MOVES, states, states, first)
 
     def taggings(self, states: StateSet, tagged: StateSet) -> csr_array:
         """The rate at which a passage starts from each state, by its first outcome or `tagged` state."""
-        return self._matrix(state.TAGGINGS, states, tagged)
+        return self.matrix(state.TAGGINGS, states, tagged)
 
     def tallies(self, states: StateSet, task: int) -> csr_array:
         """The FLOWS or the CONTENTS of each state, with a column for each node from 0, class and tally."""
-        return self._matrix(task, states, None)
+        return self.matrix(task, states, None)
 
     @staticmethod
     def _no_entries() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return np.zeros(0, np.int32), np.zeros(0), np.zeros(3, np.int64)
 
-    def _matrix(self, task: int, states: StateSet, found: StateSet | None, first: int = 0) -> csr_array:
+    def matrix(self, task: int, states: StateSet, found: StateSet | None, first: int = 0) -> csr_array:
+        """What one pass gives for the states from `first` on. The states that it leads to are added to `found`."""
         out, into = Output(np.zeros(first + 2, np.int64), *self._no_entries()), StateSet() if found is None else found
         out.marks[EXPANDED] = first
         with progress.step("generate", "states"):

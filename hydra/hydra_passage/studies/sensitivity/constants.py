@@ -48,6 +48,11 @@ class Constant:
     name: str
     value: float
 
+    @property
+    def span(self) -> float:
+        """The distance between the neighbours."""
+        return 2 * STEP * self.value
+
     @cached_property
     def neighbours(self) -> tuple[Source, Source]:
         """The source a STEP above the value, and a STEP below it."""
@@ -73,7 +78,12 @@ def numbers_of(source: Source) -> Mapping[str, float]:
                 yield prefix + key, float(value)
 
     if isinstance(source, TomlSource):
-        return dict(leaves(with_settings(source.top, source.origin.constants).values, ""))
+        found = dict(leaves(with_settings(source.top, source.origin.constants).values, ""))
+        # A declared constant is set by a top-level key of its name.
+        declared = {
+            name.removeprefix("constants."): found.pop(name) for name in list(found) if name.startswith("constants.")
+        }
+        return {name: value for name, value in declared.items() if name not in source.origin.constants} | found
     return source.model.parameters
 
 

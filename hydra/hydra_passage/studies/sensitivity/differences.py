@@ -9,8 +9,8 @@ import numpy as np
 from hydra_passage.core.errors import InputError
 from hydra_passage.languages.source import Source
 from hydra_passage.results.passage_time import PassageTime
-from hydra_passage.studies.constants import Constant, NoDerivative, silence
-from hydra_passage.studies.figures import Figures, Slopes
+from hydra_passage.studies.sensitivity.constants import Constant, NoDerivative, silence
+from hydra_passage.studies.sensitivity.figures import Figures, Slopes
 
 # The range of the first step, as a share of the constant. Within it, the step is the fifth root of the answers' error.
 _FIRST_STEPS = 2.0**-9, 2.0**-5
@@ -18,7 +18,7 @@ _FIRST_STEPS = 2.0**-9, 2.0**-5
 _SHRINKING, _MOST_STEPS, _ENOUGH = 4, 7, 1e-8
 
 
-def by_differences(figures: Figures, constant: Constant, solve: Callable[[Source], PassageTime]) -> Slopes:
+def by_differences(figures: Figures, solve: Callable[[Source], PassageTime], constant: Constant) -> Slopes:
     """Central differences over shrinking steps, each pair of which is extrapolated to a step of 0 (Richardson).
 
     The error of the first extrapolation goes as the square of the correction that it makes, and that of a later one
@@ -49,7 +49,7 @@ def by_differences(figures: Figures, constant: Constant, solve: Callable[[Source
         left = float(abs(values[-1] - values[-2]).max()) if len(values) > 1 else 100 * change * min(change, 0.1)
         # A rare event keeps the digits of its CDF, whatever the bound.
         noise = min(max(bounds) / figures.units[0], max(max(bounds), 1e-9)) / step
-        found.append(Slopes(values[-1] * figures.units / constant.value, max(left + noise, _ENOUGH)))
+        found.append(Slopes(values[-1] * figures.units / constant.value, max(left + noise, _ENOUGH), "differences"))
         if left <= max(_ENOUGH, noise):
             return found[-1]
     if not found:

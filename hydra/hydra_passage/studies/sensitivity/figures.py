@@ -19,6 +19,7 @@ class Slopes(NamedTuple):
 
     values: np.ndarray
     error: float
+    method: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,10 @@ class Figures:
             ],
         )
         own: Record = {"value": value, "cdf": cdf, "quantiles": quantiles[0]}
-        mean, error = ({"mean": float(found[-1])} if self.with_mean else {}), {"error": slopes.error}
+        mean, error = (
+            ({"mean": float(found[-1])} if self.with_mean else {}),
+            {"error": slopes.error, "method": slopes.method},
+        )
         if not self.is_partial:
             return own | mean | error, {}
         loss = {"reach_probability": float(found[-2])}
