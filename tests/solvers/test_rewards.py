@@ -163,3 +163,28 @@ def test_elimination_gives_up_before_it_fills_the_matrix(monkeypatch):
     assert found.sf([0, 20]) == pytest.approx(size / (size + 1) * np.exp(-2 / (size + 1) * np.array([0, 20])))
     with pytest.raises(hp.InputError, match="polynomial cannot solve a clock that stands still"):
         hp.passage(hp.from_generator(rates), method="polynomial", **question)
+
+
+@pytest.mark.collective
+@pytest.mark.parametrize("exclude", [False, True])
+def test_a_rare_end_behind_states_that_earn_nothing_needs_few_hops(exclude, monkeypatch):
+    case = Case(13, size=14, levels=(0, 0, 1, 2.5), target=True, exclude=exclude)
+    case.rates[:, -2:] *= 1e-9
+    eliminated = case.solved()
+    monkeypatch.setattr(time_change, "_MOST_ENTRIES", 0)
+    found, y = case.solved(method="uniformization", quantiles=[0.5]), np.array([0, 3, 1e3, 1e8, 1e9, 1e10, 1e13])
+    assert found.report.iterations < 2000 and found.error_kind == "estimated"
+    assert abs(found.cdf(y) - eliminated.cdf(y)).max() <= found.error_bound + eliminated.error_bound < 1e-8
+    assert found.pdf(y[:5]) == pytest.approx(eliminated.pdf(y[:5]), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_inversion_sees_the_ripple_of_nearly_fixed_repairs():
+    stages = 60
+    rates = stages * np.roll(np.eye(stages + 1), 1, axis=1)
+    rates[0, 1] = 0.035
+    chain, y = hp.from_generator(rates), np.linspace(24.2, 31.9, 9)
+    found = hp.passage(chain, source=[0], clock="state > 0", horizon=1000, method="euler")
+    failures = np.arange(1, 150)[:, None]
+    mended = stats.poisson.pmf(failures, 0.035 * (1000 - y)) * stats.gamma.cdf(stages * y, stages * failures)
+    assert abs(found.cdf(y) - mended.sum(axis=0)).max() <= found.error_bound < 1e-8

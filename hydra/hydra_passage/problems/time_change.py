@@ -55,7 +55,7 @@ def time_changed(chain: EarningChain, prune: bool = True) -> tuple[AbsorbingChai
         reward, start, ended, lost, free = map(chain.rates.whole_vector, (*vectors, free))
         if (found := _eliminated(chain.rates.whole(), start, free)) is None:
             return None
-        own = slice(*even_offsets(team, np.count_nonzero(~free))[team.rank : team.rank + 2])
+        own = slice(*even_offsets(team, int(np.count_nonzero(~free)))[team.rank : team.rank + 2])
         block, vectors = found[0][own], [x[own] for x in (reward[~free], found[1], ended[~free], lost[~free])]
     reward, start, ended, lost = vectors
     block.data /= np.repeat(reward, np.diff(block.indptr))

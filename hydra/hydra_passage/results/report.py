@@ -96,6 +96,13 @@ class Report:
     def __repr__(self) -> str:
         return f"Report({', '.join(f'{key}={value!r}' for key, value in self.as_json().items())})"
 
+    def given_end(self, reach_probability: float) -> Report:
+        """The report of the passages that end, whose atoms are shares of those."""
+        atoms = [
+            {**atom, "probability": min(atom["probability"] / reach_probability, 1.0)} for atom in self.atoms or ()
+        ]
+        return self | Report(atoms=atoms or None)
+
     def as_json(self, **answers: object) -> Record:
         """The figures that apply as a JSON object, together with the `answers` that are not None."""
         return {key: value for key, value in (vars(self) | answers).items() if value is not None}

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from hydra_passage.core.accuracy import Bound, ErrorKind, weakest
 from hydra_passage.core.errors import InputError, RunError
 from hydra_passage.core.progress import log
-from hydra_passage.problems.posing import PassageProblem
 from hydra_passage.results.passage_time import Curves, PassageTime, TooMuchWork
 from hydra_passage.solvers.task import Handover, Task, solver
+
+if TYPE_CHECKING:
+    from hydra_passage.solvers.task import OfAPassage
 
 T = TypeVar("T")
 
@@ -35,9 +37,9 @@ class Solved(PassageTime):
     # The method's part of `error_bound`.
     _method_error = 0.0
 
-    def __init__(self, task: Task[PassageProblem], times: np.ndarray | None) -> None:
+    def __init__(self, task: Task[OfAPassage], times: np.ndarray | None) -> None:
         super().__init__(task.first_method())
-        self._task: Task[PassageProblem] | None = task
+        self._task: Task[OfAPassage] | None = task
         self._atom, self._inherited, self.times = task.problem.atom, task.problem.inherited, times
         self._values: dict[float, tuple[float, ...]] = {}
         self._moments: dict[int, float] = {}
@@ -94,6 +96,9 @@ class Solved(PassageTime):
             return 0.0
         level = max(p - self._atom, 0.0) / self._timed if p < 1 else p
         return float(self._ask(lambda law: law.ppf(min(level, 1.0))))
+
+    def _isf(self, q: float) -> float:
+        return 0.0 if q >= self._timed else float(self._ask(lambda law: law.isf(q / self._timed)))
 
     def _moment(self, order: int) -> float:
         if order not in self._moments:

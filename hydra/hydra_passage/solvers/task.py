@@ -6,7 +6,7 @@ import importlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Generic, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, Generic, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -24,6 +24,13 @@ from hydra_passage.results.transient import Transient
 from hydra_passage.solvers.table import METHODS, Method
 from hydra_passage.sparse.rows import Rows
 from hydra_passage.store.partitions import read_partition
+
+if TYPE_CHECKING:
+    from hydra_passage.problems.earning import HorizonReward
+    from hydra_passage.problems.time_change import PassageReward
+
+    # The problems whose answer is a distribution.
+    OfAPassage: TypeAlias = PassageProblem | HorizonReward | PassageReward
 
 P = TypeVar("P", bound=Problem, covariant=True)
 T = TypeVar("T")
@@ -152,8 +159,8 @@ class Solver(Protocol):
         It is a model and no measurement, so that all ranks and all runs choose alike.
         """
 
-    def passage(self, task: Task[PassageProblem]) -> PassageTime:
-        """The law of `task.problem.system`, which may compute on demand."""
+    def passage(self, task: Task[OfAPassage]) -> PassageTime:
+        """The law of `task.problem.system`, or of a reward. It may compute on demand."""
 
     def transient(self, task: Task[TransientProblem]) -> Transient: ...
 

@@ -10,6 +10,7 @@ import copy
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from hydra_passage.problems.passage import Passage
 from hydra_passage.problems.posing import PassageProblem, inherited_by, saved_under, seen_passage, sizes_of, to_solve
 from hydra_passage.problems.problem import Problem, Setting
 from hydra_passage.problems.question import Question
-from hydra_passage.problems.time_change import passage_reward, time_changed
+from hydra_passage.problems.time_change import PassageReward, passage_reward, time_changed
 from hydra_passage.problems.truncation import method_tolerance, times_for
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
@@ -40,6 +41,8 @@ from hydra_passage.statespace import SemiMarkovChain
 from hydra_passage.studies import chain_passage
 from hydra_passage.studies.ways import Request
 
+P = TypeVar("P", bound=Problem)
+
 
 def answer(request: Request) -> PassageTime:
     run, written, asked = request.run, request.source, request.question
@@ -47,7 +50,9 @@ def answer(request: Request) -> PassageTime:
     with run.team.together():
         _check_clock(question.observed(written, compiled), question)
         tolerance = method_tolerance(written, compiled, asked, request.tolerance)
-        setting, times = Setting(run, compiled.solver, tolerance, request.method), times_for(compiled, request.times)
+        setting = Setting(run, compiled.solver, tolerance, request.method)
+        # The times in the model's file are not in the units of a clock.
+        times = None if request.times is None and question.clock is not None else times_for(compiled, request.times)
     with run.saving(written.origin, saved_under(written, compiled, asked, tolerance)):
         study = _Study(request, compiled, question, setting, times)
         result = study.result()
@@ -139,7 +144,7 @@ class _Study:
             self.report |= sizes
         return self._unbounded(chain, instant) if question.horizon is None else self._bounded(chain, instant)
 
-    def _solved(self, problem: Problem, times: np.ndarray | None, setting: Setting | None = None) -> Solved:
+    def _task(self, problem: P, setting: Setting | None = None) -> Task[P]:
         setting = setting or self.setting
         if isinstance(problem, PassageProblem):
             setting = self.request.choose(problem, setting)
@@ -147,8 +152,7 @@ class _Study:
             problem.inherited = inherited_by(self.model.cut, self.report)
             setting = replace(setting, method=self._method_for(problem))
         self.tasks.append(task := Task(problem, setting))
-        with setting.run.timed("iterate"):
-            return Solved(task, times)
+        return task
 
     def _method_for(self, problem: Problem) -> str:
         """The row of the table that stands for the method that was asked for."""
@@ -171,9 +175,8 @@ class _Study:
         times = np.append(
             np.zeros(0) if self.times is None else self.times[self.times < speed * horizon] / speed, horizon
         )
-        law = self._solved(problem, times)
         with run.timed("iterate"):
-            return Capped(law, horizon, speed, waiting)
+            return Capped(Solved(self._task(problem), times), horizon, speed, waiting)
 
     def _waiting(self, passage: Passage, horizon: float, timed: float) -> tuple[float, Bound]:
         """The chance that neither a target nor an exclusion is met by the horizon, of which `timed` is a factor."""
@@ -185,12 +188,13 @@ class _Study:
         ends, nowhere = passage.targets | passage.excluded, np.zeros(len(start), bool)
         either = Passage(passage.chain, start / share, start > 0, ends, nowhere, Report())
         problem = replace(to_solve(run, either, Report(), self.question), cut=None)
-        law = self._solved(problem, np.array([horizon]), replace(self.setting, run=run))
         with run.timed("iterate"):
+            law = Solved(self._task(problem, replace(self.setting, run=run)), np.array([horizon]))
             return timed * share * float(law.sf(horizon)), Bound(law.error_bound, law.error_kind)
 
     def _unbounded(self, chain: EarningChain, instant: float) -> Clocked:
-        run, problem = self.request.run, Problem()
+        run = self.request.run
+        problem: PassageProblem | PassageReward
         with run.timed("prune"):
             if changed := time_changed(chain, self.question.prune):
                 self.report |= sizes_of(changed[0])
@@ -198,8 +202,9 @@ class _Study:
                 problem = PassageProblem(changed[0], self.model.cut, report=self.report | atom)
             else:
                 problem = passage_reward(chain, instant)
-        law = self._solved(problem, self.times)
-        atom_at_zero = problem.atom if isinstance(problem, PassageProblem) else law.cdf(0.0)
+        with run.timed("iterate"):
+            law = Solved(self._task(problem), self.times)
+            atom_at_zero = problem.atom if isinstance(problem, PassageProblem) else law.cdf(0.0)
         return Clocked(law, np.zeros(1), np.array([atom_at_zero]))
 
     def _bounded(self, chain: EarningChain, instant: float) -> Shifted:
@@ -210,6 +215,6 @@ class _Study:
         self.report |= Report(rows=problem.rates.size, nonzeros=problem.rates.entries() + problem.rates.size)
         with run.timed("moments"):
             problem = problem.mirrored() if (mirrored := is_nearer_the_top(problem, run.engine)) else problem
-        law, order = self._solved(problem, None), slice(None, None, -1 if mirrored else 1)
-        atoms = self.tasks[-1].shared(expectations_of).atoms
+            law = Solved(task := self._task(problem), None)
+        atoms, order = task.shared(expectations_of).atoms, slice(None, None, -1 if mirrored else 1)
         return Shifted(law, levels * horizon, atoms[order], problem.places[order], mirrored)

@@ -17,6 +17,7 @@ from hydra_passage.problems.problem import Setting
 from hydra_passage.results.passage_time import Curves, PassageTime
 from hydra_passage.results.report import Report
 from hydra_passage.solvers.absorption import PassageEquations
+from hydra_passage.solvers.rewards.results import Clocked
 from hydra_passage.solvers.solved import Solved
 from hydra_passage.solvers.table import METHODS
 from hydra_passage.solvers.task import Task, solver
@@ -67,6 +68,11 @@ class Fitted(PassageTime):
 
     def _quantile(self, p: float) -> float:
         found = self._law.ppf(p)
+        self._take_bound()
+        return found
+
+    def _isf(self, q: float) -> float:
+        found = self._law.isf(q)
         self._take_bound()
         return found
 
@@ -132,8 +138,11 @@ def refined(
 
 
 def horizon_of(law: PassageTime) -> float:
-    """The time by which nearly all the passages that end have ended."""
-    return law.ppf(0.999 * law.reach_probability)
+    """The time by which nearly all the passages that end have ended. If that is 0, it is of those that take time."""
+    if (time := law.ppf(0.999 * law.reach_probability)) > 0:
+        return time
+    rest = law.reach_probability - law.cdf(0.0)
+    return law.ppf(law.reach_probability - rest / 100) if rest > _NEGLIGIBLE else 0.0
 
 
 def for_phases(problem: PassageProblem, setting: Setting) -> Setting:
@@ -159,8 +168,11 @@ def _cost(law: PassageTime, level: int) -> tuple[float, float]:
     entries, rows = report.nonzeros or report.transitions or states, report.rows or states
     hops = 2 * (report.uniformization_rate or 0.0) * horizon_of(law)
     seconds = hops * (_A_HOP + _AN_ENTRY * (entries + rows))
-    task = law._task if isinstance(law, Solved) else None
-    if task is not None and not METHODS[law.method].proven and task.setting.method in ("auto", "elimination"):
+    solved = law._law if isinstance(law, Clocked) else law
+    task = solved._task if isinstance(solved, Solved) else None
+    if task is not None and not isinstance(task.problem, PassageProblem):
+        seconds = solver(task.first_method()).cost(task, math.inf)
+    elif task is not None and not METHODS[law.method].proven and task.setting.method in ("auto", "elimination"):
         # The sharper the phases make a jump, the more points its inversion needs.
         points = _POINTS * 2 ** max(level - 3, 0)
         eliminating = solver("elimination").cost(task, math.inf) + points * _AN_ENTRY_A_POINT * (entries + rows)

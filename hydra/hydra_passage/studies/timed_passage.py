@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -74,7 +75,9 @@ def _in_levels(
         return law
 
     def doubt(law: PassageTime, level: int) -> float:
-        return float(timers.drifts(level, horizon_of(law), passage=True))
+        # A clock tells nothing of the real time, and until a horizon it sees the beat of even one timer.
+        lasting = horizon_of(law) if question.clock is None else question.horizon or math.inf
+        return float(timers.drifts(level, lasting, passage=question.clock is None or question.horizon is None))
 
     with each_warning_once():
         result = refined(solve, timers.laws, wanted, simulate, doubt)

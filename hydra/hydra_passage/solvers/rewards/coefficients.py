@@ -27,7 +27,7 @@ import numpy as np
 from numba import uint32, uint64
 
 from hydra_passage.core import progress
-from hydra_passage.core.jit import bare_kernel, inner_kernel
+from hydra_passage.core.jit import bare_kernel, inner_kernel, merged_kernel
 from hydra_passage.core.snapshots import Snapshot, Snapshots
 from hydra_passage.engines import NEGLIGIBLE
 from hydra_passage.problems.earning import HorizonReward
@@ -49,20 +49,29 @@ class Shape(NamedTuple):
     last: int
 
 
-@inner_kernel
+@merged_kernel
 def _mix(rates: tuple, row: int, own: float, old: np.ndarray, at: int, out: np.ndarray) -> None:
     """`own` times the row's coefficients from the cell `at` on, and each rate times those of its successor."""
     indptr, columns, codes, values = rates
     first, count = uint64(at), uint64(len(out))
     for j in range(count):
         out[j] = own * old[row, first + j]
-    for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
-        rate, column = values[codes[k]], uint32(columns[k])
+    k, end = indptr[row], indptr[row + 1]
+    # Four rows at a time keep more reads from memory under way.
+    while k + 4 <= end:
+        a, b, c, d = uint32(columns[k]), uint32(columns[k + 1]), uint32(columns[k + 2]), uint32(columns[k + 3])
+        ra, rb, rc, rd = values[codes[k]], values[codes[k + 1]], values[codes[k + 2]], values[codes[k + 3]]
+        for j in range(count):
+            cell = first + j
+            out[j] += (ra * old[a, cell] + rb * old[b, cell]) + (rc * old[c, cell] + rd * old[d, cell])
+        k += 4
+    for last in range(k, end):
+        rate, column = values[codes[last]], uint32(columns[last])
         for j in range(count):
             out[j] += rate * old[column, first + j]
 
 
-@inner_kernel
+@merged_kernel
 def _rise(mixed: np.ndarray, a: float, b: float, cells: np.ndarray) -> None:
     """Solves a cells[j] + b cells[j + 1] = mixed[j] from cells[0] upwards, where a <= 0 < b."""
     scale, carried = 1 / b, -a / b
@@ -76,7 +85,7 @@ def _rise(mixed: np.ndarray, a: float, b: float, cells: np.ndarray) -> None:
             cells[j + uint64(1)] = value
 
 
-@inner_kernel
+@merged_kernel
 def _fall(mixed: np.ndarray, a: float, b: float, cells: np.ndarray) -> None:
     """Solves the same from cells[len(mixed)] downwards, where b <= 0 < a. With b = 0 it reads no cell."""
     scale, carried = 1 / a, -b / a
@@ -101,8 +110,9 @@ def _diagonal(
     mixed, top = work[: end - low], old.shape[1] - 1
     for row in range(len(level)):
         own, cells = level[row], new[row]
-        _mix(rates, row, speeds[-1] - exit_rates[row], old, top, cells[top:])
-        cells[top] /= speeds[-1]
+        if n < width:
+            _mix(rates, row, speeds[-1] - exit_rates[row], old, top, cells[top:])
+            cells[top] /= speeds[-1]
         rising = min(own, spans)
         for turn in range(spans):
             span = turn if turn < rising else spans - 1 - turn + rising

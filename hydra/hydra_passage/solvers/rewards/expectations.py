@@ -15,7 +15,7 @@ from scipy.sparse import csr_array, eye_array, kron
 from hydra_passage.engines import Engine
 from hydra_passage.problems.earning import HorizonReward
 from hydra_passage.solvers.rewards import dense
-from hydra_passage.solvers.rewards.limits import MOST_SECONDS, require_time
+from hydra_passage.solvers.rewards.limits import refuse_long
 from hydra_passage.solvers.task import Task
 from hydra_passage.solvers.uniformization.rounding import UNIT, rounding_a_hop, rounding_of_sums
 from hydra_passage.sparse.rows import Rows, from_block
@@ -24,6 +24,7 @@ from hydra_passage.sparse.transpose import transposed
 _HOPS_A_BATCH = 1 << 16
 # The mean, the spread and the skew say how far the distribution reaches.
 _USUAL_ORDER = 3
+_MOMENTS_A_DISTRIBUTION = 20
 
 
 def poisson_weights(mean: float) -> tuple[int, np.ndarray]:
@@ -92,8 +93,10 @@ class Expectations:
             rates.entries() + 2 * rates.size
         ) / team.size
         by_hops, by_squaring = (hops + 30) * a_hop + (1 + math.sqrt(hops)) * 2e-4, dense.seconds(rates.size, hops)
-        work = f"{hops:.2g} hops on {self._problem.rates.size:,} states for its moments alone"
-        require_time(team, min(by_hops, by_squaring), work, MOST_SECONDS / 10)
+        # The distribution costs many times as much, and before it come the usual moments.
+        size = self._problem.rates.size
+        usual = min(by_hops, by_squaring) * max((_USUAL_ORDER + 1) * size / max(rates.size, 1), 1)
+        refuse_long(team, usual * _MOMENTS_A_DISTRIBUTION, f"{hops:.2g} hops on {size:,} states")
         if by_squaring < by_hops:
             power = dense.exponential(rates.whole().toarray(), rates.whole_vector(leak)[None], horizon)[0]
             self.rounding = max(self.rounding, UNIT * (rates.size + 4) * (20 + math.log2(1 + hops)))

@@ -16,9 +16,14 @@ def refusal(team: Team, cause: str) -> Exception:
     return team.failing(TooLarge(f"{cause}; {way_out}"))
 
 
-def require_time(team: Team, seconds: float, work: str, most: float = MOST_SECONDS) -> None:
-    """Refuses work whose modelled `seconds` are too many, and announces work that is long."""
-    if seconds > most:
+def refuse_long(team: Team, seconds: float, work: str) -> None:
+    """Refuses work whose modelled `seconds` are too many."""
+    if seconds > MOST_SECONDS:
         raise refusal(team, f"the clock needs {work}, which would take {roughly(min(seconds, 1e18))}")
+
+
+def require_time(team: Team, seconds: float, work: str) -> None:
+    """The same for work that is about to start, which is announced if it is long."""
+    refuse_long(team, seconds, work)
     if seconds > _WORTH_SAYING:
         log.info("the clock needs %s, which should take %s", work, roughly(seconds))

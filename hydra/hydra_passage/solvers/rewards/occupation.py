@@ -22,9 +22,9 @@ from hydra_passage.solvers.rewards.limits import MOST_SECONDS, refusal, require_
 from hydra_passage.solvers.task import Handover, Task
 
 # The whole range is covered at once if that takes no longer. Otherwise the first plan leaves out this chance.
-_QUICK_SECONDS, _FIRST_TAIL = 2.0, 1e-4
+_QUICK_SECONDS, _FIRST_TAIL = 2.0, 5e-4
 _GROWTH = 1.6
-# The Poisson tails fall so steeply that they can be cut far below the tolerance.
+# The Poisson tails fall so steeply that a quick plan cuts them far below the tolerance.
 _MARGIN, _LEAST_TAIL = 1e-4, 1e-18
 _UNAFFORDABLE = 1e30
 
@@ -63,7 +63,7 @@ def _plan(task: Task[HorizonReward], wanted: float) -> Plan:
         plan = Plan(problem, min(max(covered, wanted), top), tail)
         if _seconds(plan) <= (_QUICK_SECONDS / 100 if covered == top else _QUICK_SECONDS):
             return plan
-    return Plan(problem, min(max(guess(_FIRST_TAIL), wanted), top), tail)
+    return Plan(problem, min(max(guess(_FIRST_TAIL), wanted), top), max(tolerance / 16, _LEAST_TAIL))
 
 
 def _seconds(plan: Plan) -> float:

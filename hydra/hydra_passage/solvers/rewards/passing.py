@@ -34,6 +34,9 @@ class Passing:
         self.slowness = np.divide(1.0, self._reward, out=np.zeros(len(self.free)), where=~self.free)
         self.rate = float(self._team.max((system.exit_rates * self.slowness).max(initial=0))) or 1.0
         self._rounding = rounding_a_hop(system.inflow)
+        # Rare arrivals need their relative accuracy.
+        arriving = system.arrive[self.free] > 0
+        self._focus = [arriving] if self._team.any(arriving.any()) else []
         self._moments: list[float] = [1.0]
         self._power: np.ndarray | None = None
 
@@ -74,7 +77,7 @@ class Passing:
         The residual of the solve is mass that has been created or destroyed, so its sum bounds the error.
         """
         system, free, stay = self._system, self.free, np.zeros(len(flow))
-        stay[free] = self._among_the_free.occupancy(flow[free], "states that earn nothing").x
+        stay[free] = self._among_the_free.occupancy(flow[free], "states that earn nothing", self._focus).x
         flow, leaving = flow + system.inflow.times(stay), system.exit_rates * stay
         misplaced = abs(flow - leaving)[free].sum() + self._rounding * (flow.sum() + leaving.sum())
         return flow * ~free, self._team.sum(np.array([stay @ system.arrive, stay @ system.lose, misplaced]))

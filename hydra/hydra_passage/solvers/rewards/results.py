@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from hydra_passage.core.accuracy import Bound, weakest
-from hydra_passage.results.passage_time import Curves, Divided, PassageTime, _crossing
+from hydra_passage.results.crossing import crossing
+from hydra_passage.results.passage_time import Curves, Divided, PassageTime
 from hydra_passage.results.report import Report
 from hydra_passage.solvers.rewards.quadrature import Panels
 
@@ -51,6 +51,13 @@ class Clocked(PassageTime):
         self._follow()
         return found
 
+    def _isf(self, q: float) -> float:
+        if self._bounded:
+            return float(self._places[-1]) if q < self._atoms[-1] else super()._isf(q)
+        found = float(self._law.isf(q))
+        self._follow()
+        return found
+
     def _moment(self, order: int) -> float:
         return self._law.moment(order)
 
@@ -66,7 +73,8 @@ class Clocked(PassageTime):
 
     def conditional(self) -> Self:
         law = super().conditional()
-        law.report = replace(law.report, atoms=law.atoms().atoms)
+        if law is not self:
+            law.report = self.report.given_end(self.reach_probability)
         return law
 
     def _nearest(self, t: np.ndarray) -> np.ndarray:
@@ -130,7 +138,14 @@ class Capped(Clocked):
             return float(self._places[-1])
         while low > 1e-300 and excess(low) >= 0:
             low, high = low / 2, low
-        return _crossing(excess, low, high) if low > 1e-300 else 0.0
+        return crossing(excess, low, high) if low > 1e-300 else 0.0
+
+    def _isf(self, q: float) -> float:
+        if q < self._atoms[-1]:
+            return float(self._places[-1])
+        found = min(self._speed * float(self._law.isf(q)), float(self._places[-1]))
+        self._follow()
+        return found
 
     @cached_property
     def _panels(self) -> Panels:

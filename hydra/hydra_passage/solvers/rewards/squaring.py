@@ -24,6 +24,8 @@ from hydra_passage.solvers.task import Task
 _POINTS, _COMPLEX = 1200, 4
 # The numbers in the matrices that are squared together.
 _BATCH = 1 << 16
+# A line reaches every mode that has not faded away, if it has this many terms for each radian of `ringing`.
+_TERMS_A_TURN = 25
 # The absolute error of a value of the transform, and how much inversion may magnify it.
 _ACCURACY, _MAGNIFIED = 2e-15, 1e5
 
@@ -45,6 +47,19 @@ class _Transform:
         powers = (dense.exponential(self.rates, self.leak + np.outer(s, self.reward), self.horizon) for s in parts)
         whole = np.concatenate([power.sum(axis=2) @ self.start for power in powers])
         return whole - np.exp(-np.outer(points, self.places)) @ self.atoms
+
+    def ringing(self) -> float:
+        """The most radians that a mode turns through while it fades by e, in real time or in the clock's.
+
+        A cycle of many stages puts a ripple on the curve, which a series that is too short would not see.
+        """
+        generator = self.rates - np.diag(self.rates.sum(axis=1) + self.leak + 1 / self.horizon)
+        free, paid = self.reward == 0, self.reward > 0
+        onward = np.linalg.solve(-generator[free][:, free], generator[free][:, paid])
+        changed = (generator[paid][:, paid] + generator[paid][:, free] @ onward) / self.reward[paid, None]
+        modes = np.concatenate([np.linalg.eigvals(generator), np.linalg.eigvals(changed)])
+        # No chain of n states rings for longer than a cycle does, which is n / pi.
+        return min(float((abs(modes.imag) / np.maximum(-modes.real, 1e-300)).max(initial=0)), len(generator) / math.pi)
 
 
 def cost(task: Task[HorizonReward], within: float) -> float:
@@ -73,7 +88,11 @@ class _Squared(Accumulated):
         leak, start, level = map(rates.whole_vector, (problem.leak, problem.start, problem.level))
         matrix, reward = rates.whole().toarray(), problem.levels[level]
         transform = _Transform(matrix, leak, start, reward, problem.horizon, self._places, self._atoms)
-        inverter = Inverter(transform, task.setting.tolerance, _ACCURACY, budget_for(1e9 * seconds_a_point))
+        budget = budget_for(1e9 * seconds_a_point)
+        doublings = math.ceil(math.log2(max(_TERMS_A_TURN * transform.ringing() / budget.first_terms, 1)))
+        first = budget.first_terms << doublings
+        budget = budget._replace(first_terms=first, most_terms=max(budget.most_terms, first))
+        inverter = Inverter(transform, task.setting.tolerance, _ACCURACY, budget)
         spread, density = max(self.reach_probability - float(self._atoms.sum()), 0.0), 0.0
         if len(problem.levels) > 1:
             # s times the transform tends to the density at zero, with an error that falls as 1 / s.
