@@ -58,6 +58,15 @@ def test_with_no_moment_the_arrivals_of_a_period_are_mixed(tmp_path, measure):
     assert covers(result, T, expected)
 
 
+def test_of_a_long_period_only_a_random_part_is_timed(monkeypatch):
+    """Each half is so long that its queue is in equilibrium."""
+    monkeypatch.setattr("hydra_passage.simulation.events.scheduled._MOST_TIMED", 1000)
+    model = hp.network(nodes={"a": {"arrivals": 1, "rate": 100}})
+    result = hp.simulate(model, schedule={"time": [0, 500], "nodes.a.arrivals": [20, 60]}, period=1000, **SURE)
+    assert result.report.warm_up < 32_000
+    assert covers(result, T / 20, 1 - 0.25 * np.exp(-4 * T) - 0.75 * np.exp(-2 * T))
+
+
 def test_a_wait_has_atoms_at_zero_at_a_change_and_at_the_horizon(tmp_path):
     path = pool(tmp_path, "queueing")
     result = hp.simulate(path, schedule=DAY, period=4, at=0.75, horizon=0.5, samples=50_000, **SURE)
