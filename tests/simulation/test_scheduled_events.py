@@ -67,6 +67,13 @@ def test_of_a_long_period_only_a_random_part_is_timed(monkeypatch):
     assert covers(result, T / 20, 1 - 0.25 * np.exp(-4 * T) - 0.75 * np.exp(-2 * T))
 
 
+def test_by_default_the_work_of_samples_at_a_moment_is_limited(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("hydra_passage.simulation.events.scheduled.AtAMoment.most_events", 1e5)
+    schedule = {"time": [0, 500], "nodes.a.arrivals": [1, 2]}
+    assert 1000 < len(hp.simulate(pool(tmp_path), schedule=schedule, period=1000, at=2).samples) < 10_000
+    assert "less sure than 1%" in caplog.text
+
+
 def test_a_wait_has_atoms_at_zero_at_a_change_and_at_the_horizon(tmp_path):
     path = pool(tmp_path, "queueing")
     result = hp.simulate(path, schedule=DAY, period=4, at=0.75, horizon=0.5, samples=50_000, **SURE)

@@ -20,6 +20,13 @@ from hydra_passage.studies.simulated_passage import by_events, by_walking, has_e
 from hydra_passage.studies.ways import MOST_STEPS, SAMPLES, Request
 
 
+class _Unasked(int):
+    """A number of samples that the caller did not give."""
+
+
+_USUAL = _Unasked(SAMPLES)
+
+
 def simulate(
     model: Source | File,
     *,
@@ -37,7 +44,7 @@ def simulate(
     period: float | None = None,
     at: float | None = None,
     times: ArrayLike | None = None,
-    samples: int | None = None,
+    samples: int = _USUAL,
     seed: int = 0,
     confidence: float = 0.95,
     max_steps: int = MOST_STEPS,
@@ -57,7 +64,7 @@ def simulate(
     """
     run = Run(**options)
     with run.team.together():
-        check_sampling(SAMPLES if samples is None else samples, seed, confidence, max_steps)
+        check_sampling(samples, seed, confidence, max_steps)
         written, changes = loaded_for(model, schedule, period, at)
         states = source, target, exclude, weighting
         asked = Question(*states, True, start, stop, probe, False, vanishing, clock, horizon, changes)
@@ -65,6 +72,6 @@ def simulate(
             run, written, asked, times=times, samples=samples, seed=seed, confidence=confidence, max_steps=max_steps
         )
         is_large = has_events(request) and (asked.is_retimed or not has_small_model(written))
-    if samples is None and not (is_large and changes and changes.at is not None):
-        request = replace(request, samples=SAMPLES)
+    if samples is _USUAL:
+        request = replace(request, samples=None if is_large and changes and changes.at is not None else SAMPLES)
     return by_events(request) if is_large else by_walking(request)
