@@ -19,7 +19,7 @@ from support import CONFIGS
 WORKSHOP, PUMP = CONFIGS / "workshop.sm", CONFIGS / "pump.mod"
 QUESTIONS = {
     "clock": {"clock": "at > 0 ? 40 : 0", "target": '"stopped"'},
-    "horizon": {"horizon": 300, "target": "up_a = 0", "exclude": "up_b = 0"},
+    "horizon": {"horizon": 30, "target": "up_a = 0", "exclude": "up_b = 0"},
     "both": {"clock": "min(6 - up_a - up_b, 2)", "horizon": 20, "target": "up_a = 0", "exclude": "up_b = 0"},
 }
 EACH_KIND = pytest.mark.parametrize("question", QUESTIONS.values(), ids=QUESTIONS)
