@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,11 +34,11 @@ def rendered(figure: Figure, suffix: str) -> bytes:
     return content.getvalue()
 
 
-class Picture(Figure):
+def new_figure(width: float, height: float) -> Figure:
     """A figure that a notebook shows, whether or not pyplot has been imported."""
-
-    def _repr_png_(self) -> bytes:
-        return rendered(self, "png")
+    figure = Figure(figsize=(width, height), layout="constrained")
+    vars(figure)["_repr_png_"] = partial(rendered, figure, "png")
+    return figure
 
 
 def shown(text: object, most: int = 70) -> str:
@@ -47,7 +48,7 @@ def shown(text: object, most: int = 70) -> str:
 
 def new_panels(count: int, columns: int) -> tuple[Figure, list[Axes]]:
     rows = math.ceil(count / columns)
-    figure = Picture(figsize=(max(4.2 * columns, 6.4), 3.3 * rows + 0.5), layout="constrained")
+    figure = new_figure(max(4.2 * columns, 6.4), 3.3 * rows + 0.5)
     panels = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
     for panel in panels:
         panel.grid(alpha=0.25)

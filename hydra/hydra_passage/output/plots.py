@@ -18,12 +18,12 @@ from hydra_passage.core.errors import InputError
 from hydra_passage.output import decision_plots, records
 from hydra_passage.output.drawing import (
     LITERAL,
-    Picture,
     add_legend,
     colours_for,
     draw_curve,
     legend_below,
     named_panels,
+    new_figure,
     new_panels,
     shown,
 )
@@ -67,7 +67,7 @@ def matrix_figure(title: str, views: list[tuple[str, np.ndarray, np.ndarray]]) -
 
     Each view is a panel's heading, its counts of non-zeros, and the starts of its parts.
     """
-    figure = Picture(figsize=(5.4 * len(views) + 1, 5.8), layout="constrained")
+    figure = new_figure(5.4 * len(views) + 1, 5.8)
     panels = figure.subplots(1, len(views), squeeze=False)[0]
     # A square with one non-zero must still stand out from an empty one.
     shades = ListedColormap(colormaps["Blues"](np.linspace(0.5, 1, 64)))
