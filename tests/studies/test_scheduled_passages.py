@@ -13,6 +13,7 @@ from hydra_passage.problems.scheduled_start import drawn_starts
 from schedules import DAY, EMPTY, PERIOD, QUEUE, Dense, N, dense, generator_of, queue
 from scipy.integrate import quad
 from scipy.linalg import expm
+from support import CONFIGS
 
 TIMES = [0.0, 0.3, 1.0, 2.6, 7.0, 23.0, 60.0]
 
@@ -298,3 +299,41 @@ def test_drawn_starts_have_the_law_of_the_weights():
 def test_what_cannot_be_answered_is_refused_by_name(asked, message):
     with pytest.raises(InputError, match=message):
         hp.passage(queue(), **{"target": "n = 4", "schedule": DAY} | asked)
+
+
+def counters():
+    """One counter that is pushed up at the rate r, in each further language, with the name of that constant."""
+    built = hp.Builder()
+    n = built.variable("n", initial=0)
+    built.transition("up", rate=built.parameter("r", 1.0), when=n < 2, update={n: n + 1})
+    moves = '[{ action = "up", rate = "r", update = { n = "n + 1" } }]'
+    text = 'kind = "automata"\ntruncate = 2\nconstants = { r = 1.0 }\n'
+    text += f"[automata.a]\nstate = {{ n = 0 }}\ntransitions = {moves}"
+    return built, hp.loads(text, language="toml")
+
+
+@pytest.mark.parametrize("which", range(2))
+def test_built_models_and_automata_take_a_schedule(which):
+    result = hp.passage(counters()[which], target="n == 2", schedule={"time": [0, 1, 2], "r": [0, 3, 0.5]}, at=0.5)
+    assert result.sf(2.5) == pytest.approx(4.5 * np.exp(-3.5), abs=1e-10)
+
+
+def test_a_net_with_immediate_transitions_takes_a_schedule():
+    asked = {"target": "Away == 2 && Checked == 0 && Busy == 2", "times": [0.5, 2.0]}
+    plain = hp.passage(hp.load(CONFIGS / "shop.pnml", speed=3), **asked)
+    result = hp.passage(CONFIGS / "shop.pnml", **asked, schedule={"time": [0, 5], "speed": [3, 0.5]})
+    assert result.cdf(asked["times"]) == pytest.approx(plain.cdf(asked["times"]), abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("file", "column", "message"),
+    [
+        ("tandem-automata.toml", "automata.first.state.n", "cannot be put on a chain that is cut"),
+        ("g-queue.toml", "servers", "cannot be put on a chain that is cut"),
+        ("g-queue.toml", "arival", "unknown column 'arival'"),
+        ("shop.pnml", "jobs", "changes the model's variables or its initial state"),
+    ],
+)
+def test_cut_chains_and_changing_initial_states_are_refused(file, column, message):
+    with pytest.raises(InputError, match=message):
+        hp.passage(CONFIGS / file, target="true", schedule={"time": [0, 1], column: [1, 2]})

@@ -228,7 +228,7 @@ class Piece:
         distinct, which = np.unique(self.rate * times, return_inverse=True)
         laws, means = [_Poisson(mean) for mean in distinct.tolist()], distinct[which]
         first = norms = self.norms(vectors)
-        errors, totals, parts, done, settled = 20 * UNIT * first, 0.0, [], 0, False
+        errors, totals, parts, done, settled = 20 * UNIT * first, np.zeros(()), [], 0, False
         most = int(np.clip(_MOST_WORK_A_CALL / (self.work * len(vectors)), _FIRST_HOPS, _MOST_HOPS_A_CALL))
         while done < length and not settled:
             end = min(done + min(max(done, _FIRST_HOPS), most), length)

@@ -136,6 +136,8 @@ def _values(
     if (wrong := kinds_of(texts) != NUMBER).any():
         (name, row), text = unread[wrong.argmax()], texts[wrong.argmax()]
         way_out = "" if name == "time" else "; to keep the value above, leave the cell empty"
+        if name != "time" and not (kinds_of(np.array(list(map(str, values[name])), TEXT)) == NUMBER).any():
+            way_out = "; each column must set a constant, so remove one that only holds remarks"
         if name == "time" and _TIME_OF_DAY.fullmatch(text):
             way_out = "; write it in the model's unit of time, such as 8.5 for 8:30 if that is hours"
         raise InputError(f"expected a number in column '{name}', found {text[:60]!r}{way_out}", places[row])

@@ -32,7 +32,8 @@ from hydra_passage.statespace.generator import tangible_states
 from hydra_passage.statespace.reuse import Explored, moves_alike
 from hydra_passage.store.stored_chain import StoredChain
 
-K, T = TypeVar("K"), TypeVar("T")
+K = TypeVar("K")
+T = TypeVar("T")
 
 
 def once_each(make: Callable[[K], T], items: Iterable[K]) -> list[T]:

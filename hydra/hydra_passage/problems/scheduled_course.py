@@ -41,7 +41,7 @@ def model_course(start: ScheduledStart) -> tuple[Course, Report]:
     with run.timed("generate"):
         if counts:
             chains = once_each(lambda own: intercepted(own, _ends(own, question)), chains)
-            begun = sum(own.initial() for own in chains) > 0 if from_initial else extended(chain, begun)
+            begun = np.any([own.initial() for own in chains], axis=0) if from_initial else extended(chain, begun)
             targets, excluded = extended(chain, targets, arrived=True), extended(chain, excluded, lost=True)
         elif chain.model.has_immediate and (question.actions is None or chain.count(excluded)):
             sets = begun * 1.0, begun, targets, excluded, Report()

@@ -37,7 +37,7 @@ from hydra_passage.statespace.networks.models import column_sums, variables_of, 
 from hydra_passage.statespace.networks.search import OUTCOMES, Search, StateSet
 
 CUT = ~state.CUT
-_FIRST_LIMIT, _MOST_CUTS, _MOST_FUTILE_CUTS = 12, 16, 9
+_FIRST_LIMIT, _MOST_CUTS, _MOST_FUTILE_CUTS = 12, 24, 13
 
 
 def gathered(rows: Rows, vectors: np.ndarray) -> np.ndarray:

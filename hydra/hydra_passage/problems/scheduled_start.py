@@ -100,7 +100,7 @@ class ScheduledStart:
         if self.question.start is not None:
             return self._marks[0] > 0
         if self.question.starts_initially(self._chain.model):
-            return sum(chain.initial() for chain in self.rows.chains) > 0
+            return np.sum([chain.initial() for chain in self.rows.chains], axis=0) > 0
         return self.rows.mask(self.question, "source")
 
     @cached_property

@@ -75,6 +75,21 @@ def customer_course(chains: NetworkChains, for_a_moment: bool, prune: bool, hori
     return Course(chains.schedule, stages, changes, weighing, begin, float(horizon or math.inf))
 
 
+def likely_tagged_states(chains: NetworkChains) -> float:
+    """About how many states the passage has in all the rows, from searches under two lower cuts."""
+    assert chains.limit is not None
+    counts = []
+    for limit in (chains.limit // 4, chains.limit // 2):
+        lower = replace(chains, limit=limit)
+        found, sets = lower.sets, lower.state_sets(StateSet())
+        with chains.run.timed("generate"), chains.run.team.together():
+            for own, row in {own: row for row, own in enumerate(sets)}.items():
+                lower.searches[row].taggings(found[row], own)
+            lower.close(sets)
+        counts.append(max(sum(map(len, set(sets))), 1))
+    return counts[1] ** 2 / counts[0]
+
+
 @dataclass(frozen=True, eq=False)
 class _Entry:
     """Takes whole vectors over the outcomes and the states into a stage. Any states that they lack come last."""

@@ -20,10 +20,11 @@ from hydra_passage.model.model import SolverHints
 from hydra_passage.problems.course import Course
 from hydra_passage.problems.scheduled_chains import unstored
 from hydra_passage.problems.scheduled_network import Cuts, NetworkChains
-from hydra_passage.problems.scheduled_tagging import FIRST_CAUSE, TURNED_AWAY, customer_course
+from hydra_passage.problems.scheduled_tagging import FIRST_CAUSE, TURNED_AWAY, customer_course, likely_tagged_states
 from hydra_passage.problems.truncation import given_tolerance
 from hydra_passage.queueing.general import CAUSES
 from hydra_passage.queueing.loads import require_stable_nodes
+from hydra_passage.queueing.size import about
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
 from hydra_passage.studies.network_passage import most_states
@@ -33,9 +34,11 @@ from hydra_passage.studies.ways import Request
 # What the chains of all the rows may have where the caller asks for no accuracy: states, and products of an entry.
 _UNASKED_STATES, _UNASKED_WORK = 500_000, 6e10
 # About how many vectors go through each row for the periodic steady state, for one moment, and for all the starts.
-_FOR_THE_STATE, _FOR_A_MOMENT, _FOR_ALL_STARTS = 10, 2, 50
+_FOR_THE_STATE, _FOR_A_MOMENT, _FOR_ALL_STARTS = 10, 2, 100
 # A longer row is expected to settle.
 _SETTLING_HOPS = 5000
+# The network's own chains are solved at once, up to this size.
+_FEW_STATES = 5000
 
 
 def answer(request: Request) -> PassageTime:
@@ -127,8 +130,9 @@ def _with_a_cut(request: Request, work: _Work, is_quick: bool) -> PassageTime:
     while True:
         chains = work.cuts.chains
         chains.timeline.snapshots = chains.snapshots(run)
-        if is_quick:
+        if is_quick and chains not in work.courses:
             _require_quick(schedule, chains.timeline.pieces, _FOR_THE_STATE if schedule.period else 1)
+            _require_few_tagged_states(chains)
         lost = chains.turned_away(schedule.at)
         if lost.size * gain <= allowed and chains not in work.courses:
             work.courses = {chains: customer_course(chains, schedule.at is not None, question.prune, question.horizon)}
@@ -156,6 +160,13 @@ def _with_a_cut(request: Request, work: _Work, is_quick: bool) -> PassageTime:
     with run.team.together():
         times = None if request.times is None else checked_times(request.times)
     return finished(request, law, times, report)
+
+
+def _require_few_tagged_states(chains: NetworkChains) -> None:
+    """Spares the solves under this cut and the higher ones, if the passage's own chains will not fit."""
+    is_costly = chains.limit and sum(map(len, set(chains.sets))) > _FEW_STATES
+    if is_costly and (states := likely_tagged_states(chains)) > chains.most_states:
+        raise chains.run.team.failing(TooLarge(f"the chains would have {about(states)} states or more"))
 
 
 def _require_quick(schedule: Schedule, pieces: Iterable[Piece], vectors: int) -> None:

@@ -80,7 +80,7 @@ def cycle_of(course: Course, vectors: np.ndarray, weights: np.ndarray, aim: floa
             rows, rounding = basis.extend(images)
             onward = np.pad(onward, (0, basis.size - len(known)))
             onward[chosen], errors[chosen], known[chosen] = rows, errors[chosen] + rounding, True
-            progress.report(np.count_nonzero(known))
+            progress.report(int(known.sum()))
     error = float(harm.sum() + weights @ left_out)
     if not error <= _WORST_ERROR:
         lasting = f"about {periods / 40:.0e} periods" if periods else "too many periods to count"

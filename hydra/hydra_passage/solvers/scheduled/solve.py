@@ -56,7 +56,7 @@ def solve_course(course: Course, setting: Setting, again: Callable[[], PassageTi
         iterations=sum(piece.hops for piece in pieces) - hops,
         weights_error=march.start_error.size or None,
         instant_probability=result.instant or None,
-        atoms=[{"at": at, "probability": share} for at, share in result.atoms] or None,
+        atoms=[{"at": at, "probability": share} for at, share in result.atoms if share > error.size] or None,
     )
     return result
 
