@@ -119,10 +119,15 @@ def test_a_passage_of_many_thousand_periods_is_summed_up(at):
     assert result.mean() == pytest.approx(result.sf(np.arange(0, 1e6, 4000) + 2000).sum() * 4000, rel=1e-3)
 
 
-def test_a_passage_of_too_many_periods_is_refused():
+def test_a_passage_of_too_many_periods_is_refused_unless_a_horizon_ends_it():
     rows = {"time": [0, 0.4], "wear": [1e-5, 0], "fix": [1, 2]}
     with pytest.raises(RunError, match=r"the passage lasts .* periods"):
         hp.passage(hp.loads(WEAR, language="prism"), target="n = 6", schedule=rows, period=1, at=0)
+    asked = {"target": "n = 2", "schedule": rows, "period": 1, "at": 0, "horizon": 365}
+    within = hp.passage(hp.loads(WEAR, language="prism"), **asked)
+    rates = [[[0, wear, 0], [fix, 0, wear], [0, 0, 0]] for wear, fix in zip(rows["wear"], rows["fix"], strict=True)]
+    expected = Dense(rows["time"], map(generator_of, np.array(rates)), 1.0).moved(np.eye(3)[0], 0, 364.5)[2]
+    assert abs(within.cdf(364.5) - expected) <= within.error_bound < 1e-10
 
 
 @pytest.mark.collective

@@ -3,7 +3,7 @@
 import hydra_passage as hp
 import numpy as np
 import pytest
-from hydra_passage.core.errors import InputError, TooLarge
+from hydra_passage.core.errors import InputError, RunError, TooLarge
 from schedules import DAY, EMPTY, PERIOD, N, dense, queue
 from scipy.integrate import quad
 from support import hydra_json
@@ -80,3 +80,19 @@ def test_the_command_takes_a_schedule_for_a_file_that_is_overloaded_as_it_stands
     (tmp_path / "day.csv").write_text("time,nodes.a.arrivals\n0,0.5\n1,0.5\n")
     found = hydra_json("transient", "a.toml", "--schedule", "day.csv", "--period", 2, "--times", "0.5", cwd=tmp_path)
     assert found["measures"][0]["mean"] == pytest.approx([1.0], abs=1e-8)
+
+
+FORK = """ctmc const double a = 1; const double b = 1;
+module m x : [0..2] init 0; [] x = 0 -> a : (x' = 1); [] x = 0 -> b : (x' = 2); endmodule"""
+
+
+@pytest.mark.collective
+def test_each_closed_class_keeps_what_the_schedule_sends_it_or_the_run_fails():
+    def share(rate):
+        rows = {"time": [0, 1], "a": [rate, 0], "b": [0, rate]}
+        return hp.transient(hp.loads(FORK, language="prism"), "x = 1", times=[0], schedule=rows, period=2)
+
+    assert share(0.01)["measures"][0]["mean"] == pytest.approx([1 / (1 + np.exp(-0.01))], abs=1e-10)
+    for rate in (1e-12, 1e-17):
+        with pytest.raises(RunError, match="the periodic steady state"):
+            share(rate)

@@ -12,6 +12,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from numbers import Real
 from typing import Protocol
@@ -48,7 +49,7 @@ class Schedule:
         """The constants that are scheduled."""
         return list(dict.fromkeys(name for row in self.rows for name in row))
 
-    @property
+    @cached_property
     def lengths(self) -> tuple[float, ...]:
         """How long each row holds. With no period, the last length is infinite."""
         return tuple(end - start for start, end in pairwise((*self.times, self.period or math.inf)))

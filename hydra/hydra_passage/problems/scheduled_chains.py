@@ -23,6 +23,7 @@ from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run
 from hydra_passage.problems.timeline import Timeline
 from hydra_passage.results.report import Report
+from hydra_passage.sparse.graph import closed_classes
 from hydra_passage.sparse.rows import Rows, from_block
 from hydra_passage.sparse.transpose import transposed
 from hydra_passage.statespace import Chain
@@ -143,8 +144,11 @@ class RowChains:
 
     @cached_property
     def timeline(self) -> Timeline:
-        changes = [None] * len(self.chains)
-        return Timeline(self.schedule, self.pieces, changes, self.chains[0].initial(), self.run.snapshots)
+        changes, initial = [None] * len(self.chains), self.chains[0].initial()
+        return Timeline(self.schedule, self.pieces, changes, initial, self.run.snapshots, passing=self._passing)
+
+    def _passing(self) -> np.ndarray:
+        return closed_classes(self.union, transposed(self.union))[0] < 0
 
     def report(self) -> Report:
         return Report(states=self.union.size, transitions=self.union.entries())

@@ -13,6 +13,7 @@ from numpy.polynomial import legendre
 from scipy.sparse import csr_array
 
 from hydra_passage.core.accuracy import Bound
+from hydra_passage.core.errors import RunError
 from hydra_passage.core.parallel import Team
 from hydra_passage.core.snapshots import NO_SNAPSHOTS, Snapshots
 from hydra_passage.engines import Engine
@@ -65,6 +66,8 @@ class Timeline:
     error: Bound = field(default_factory=Bound)
     # How many periods a disturbance lasts.
     memory: float = 0.0
+    # Gives the mask of the states that the chain leaves for good, where that is known.
+    passing: Callable[[], np.ndarray] | None = None
 
     @classmethod
     def still(cls, schedule: Schedule, team: Team, engine: Engine) -> Timeline:
@@ -100,6 +103,9 @@ class Timeline:
         first = self.initial
         if self.schedule.period:
             first, error, self.memory = periodic_state(self.team, self._period, first, self.snapshots)
+            if self.passing and self.team.sum(first @ self.passing()) > max(100 * error, 1e-9):
+                cause = "the chain leaves some states for good, but too slowly for that to show within a period"
+                raise self.team.failing(RunError(f"the periodic steady state cannot be found: {cause}"))
             self.error += Bound(error, "estimated")
         found, error = self._through(first, len(self.pieces) - 1)
         self.error += Bound(error)

@@ -23,7 +23,7 @@ class Cycle:
     """A period takes the coordinates c of a basis to c @ `onward`. legs[k] is of that basis in row k.
 
     `before[k]` has what each vector adds to the tallies before row k, and its last entry what it adds in the period.
-    After so many `periods` nothing is left. `error` is what all this adds to that of the passage.
+    After so many `periods` nothing is left that matters. `error` is what all this adds to that of the passage.
     """
 
     legs: list[Leg]
@@ -62,7 +62,7 @@ def cycle_of(course: Course, vectors: np.ndarray, weights: np.ndarray, aim: floa
     of the vectors. That mass is then counted as an error.
     """
     team, norms = course.team, course.stages[0].piece.norms
-    basis = Basis(team, vectors.shape[1])
+    basis, most = Basis(team, vectors.shape[1]), course.horizon / sum(course.schedule.lengths) + 2
     coordinates, left_out = basis.extend(vectors)
     onward, errors, known = np.zeros((0, 0)), np.zeros(0), np.zeros(0, bool)
     with progress.step("later periods", "vectors"):
@@ -70,7 +70,7 @@ def cycle_of(course: Course, vectors: np.ndarray, weights: np.ndarray, aim: floa
             onward, known = np.pad(onward, (0, basis.size - len(onward))), np.pad(known, (0, basis.size - len(known)))
             coordinates = np.pad(coordinates, ((0, 0), (0, basis.size - coordinates.shape[1])))
             errors = np.append(errors, norms(basis.vectors[len(errors) :]))
-            visits, periods = team.broadcast(_visits(weights[:, None] * coordinates, onward))
+            visits, periods = team.broadcast(_visits(weights[:, None] * coordinates, onward, most))
             harm = visits * errors
             enough = max(aim, harm[known].sum()) if periods else 0.0
             if known.all() or (periods and harm[~known].sum() <= enough) or basis.size > _MOST_VECTORS:
@@ -106,10 +106,10 @@ def _one_period(course: Course, vectors: np.ndarray) -> tuple[np.ndarray, np.nda
     return vectors, errors
 
 
-def _visits(rows: np.ndarray, onward: np.ndarray) -> tuple[np.ndarray, int]:
+def _visits(rows: np.ndarray, onward: np.ndarray, most: float) -> tuple[np.ndarray, int]:
     """Estimates the sum of |rows @ onward ** n| over the rows and over n, in steps that grow with n.
 
-    It also gives the n at which nothing is left. That is 0 if there is none, and the sum is then infinite.
+    It also gives the n at which nothing is left, or `most` is passed. With none that is 0, and the sum is infinite.
     """
     total, power, step, n = np.zeros(len(onward)), onward, 1, 0
     now = np.abs(rows).sum(axis=0)
@@ -118,7 +118,7 @@ def _visits(rows: np.ndarray, onward: np.ndarray) -> tuple[np.ndarray, int]:
             rows, n = rows @ power, n + step
             now, before = np.abs(rows).sum(axis=0), now
             total += step * np.maximum(now, before) if step > 1 else before
-            if now.sum() <= 1e-18:
+            if now.sum() <= 1e-18 or n > most:
                 return total, n
             if n >= 8 * step:
                 power, step = power @ power, 2 * step
