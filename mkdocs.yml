@@ -24,6 +24,8 @@ nav:
       - gallery/search.md
       - gallery/call-centre.md
       - gallery/disks.md
+      - gallery/emergency.md
+      - gallery/availability.md
   - Models:
       - input-files.md
       - networks.md
@@ -33,6 +35,7 @@ nav:
       - pepa.md
       - petri-nets.md
       - semi-markov.md
+      - building-models.md
   - Questions:
       - passage-times.md
       - stiff-chains.md
@@ -41,6 +44,10 @@ nav:
       - closed-forms.md
       - product-forms.md
       - error-bounds.md
+  - Decisions:
+      - decisions.md
+      - schedules.md
+      - clocks.md
   - Large models:
       - clusters.md
       - chain-files.md

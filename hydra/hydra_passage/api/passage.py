@@ -66,6 +66,12 @@ def passage(
     always is with `method="simulation"`. `samples`, `seed` and `confidence` are those of `simulate`. A network is
     sampled until its `quantiles` are known to 1%, and any other model 100,000 times, unless a tolerance needs more.
 
+    `clock` measures the passage in the integral of an expression or a reward, such as cost or downtime. It also ends at
+    the real time `horizon`, and then needs no target. `schedule` is a CSV file, a DataFrame or a dict of columns, with
+    the constants' values from each `time` on. It repeats with a `period`, and the passage starts `at` a time, or else
+    over all the starts in a period. `sensitivity` names the constants, or "all", by which the result's
+    `sensitivities` has the derivatives of the CDF on its grid, of the `quantiles` and of the mean.
+
     The result computes what it is asked, when it is asked. `times`, `quantiles` and `moments` (a count) are computed
     before it is returned, and so under the checkpoint. On several ranks a question that needs more work must be asked
     on all of them; if neither times nor quantiles are given, every time and quantile and two moments are made ready.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Unpack
@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from hydra_passage.analytic import NoClosedForm
 from hydra_passage.api.exact import exact
-from hydra_passage.api.loading import ModelLike, loaded
+from hydra_passage.api.loading import ModelLike, ScheduleLike, loaded_for
 from hydra_passage.api.passage import passage
 from hydra_passage.core.errors import InputError, RunError, TooLarge
 from hydra_passage.core.times import checked_times
 from hydra_passage.languages.source import Source
 from hydra_passage.model.probes import Actions
+from hydra_passage.model.terms import Term
 from hydra_passage.output.records import Record
 from hydra_passage.problems.question import Question, States
 from hydra_passage.problems.run import Run, RunOptions
@@ -50,10 +51,14 @@ class _Ways:
         return exact(self.source)
 
     def chain(self, found: list[PassageTime]) -> PassageTime:
+        if self.asked["schedule"] and self._follows_a_customer:
+            # A tolerance of the caller's own keeps it from being simulated.
+            request = self._request()
+            return self._if_it_fits(replace(request, tolerance=float(request.tolerance)).answer)
         if self.source.has_timers:
             return self._in_phases()
         if self._follows_a_customer and not isinstance(self.source, StoredChain):
-            return self._of_a_network()
+            return self._if_it_fits(NetworkPassage(self._request(), chain_only=True).answer)
         validation.require_small_chain(self.source, Question(**self.asked), self.options["tolerance"])
         return passage(self.source, **self.asked, **self.options)
 
@@ -66,9 +71,9 @@ class _Ways:
         wanted = {key: options.pop(key) for key in ("tolerance", "times", "quantiles")}
         return Request(Run(**options), self.source, Question(**self.asked), **wanted)
 
-    def _of_a_network(self) -> PassageTime:
+    def _if_it_fits(self, solve: Callable[[], PassageTime]) -> PassageTime:
         try:
-            return NetworkPassage(self._request(), chain_only=True).answer()
+            return solve()
         except (TooLarge, Unmet) as reason:
             if self.options.get("max_states"):
                 raise
@@ -83,6 +88,8 @@ class _Ways:
     def second_solver(self, found: list[PassageTime]) -> PassageTime:
         if self._follows_a_customer:
             raise DoesNotApply("a network is checked by its simulator")
+        if Question(**self.asked).is_retimed:
+            raise DoesNotApply("it would share the clock or the schedule")
         method = validation.second_method(self.source, found)
         options: Record = {
             **self.options,
@@ -98,7 +105,7 @@ class _Ways:
         """A queue is simulated as a queue, which also checks the way that it became a Model."""
         from hydra_passage.api.simulate import simulate
         from hydra_passage.simulation.queues import SIMULATED, simulate_queue
-        from hydra_passage.studies.simulated_passage import by_events
+        from hydra_passage.studies.simulated_passage import answer
 
         options = {
             key: value for key, value in self.options.items() if key not in ("tolerance", "quantiles", "checkpoint")
@@ -106,7 +113,7 @@ class _Ways:
         if self._follows_a_customer:
             times = options.pop("times")
             request = Request(Run(**options), self.source, Question(**self.asked), times=times, samples=self.samples)
-            return by_events(replace(request, seed=self.seed, confidence=_CONFIDENCE))
+            return answer(replace(request, seed=self.seed, confidence=_CONFIDENCE))
         with suppress(DoesNotApply):
             validation.require_own_passage(self.source, Question(**self.asked))
             if isinstance(self.source.system, SIMULATED):
@@ -127,6 +134,11 @@ def validate(
     stop: Actions = None,
     probe: str | None = None,
     vanishing: str | None = None,
+    clock: str | Term | None = None,
+    horizon: float | None = None,
+    schedule: ScheduleLike = None,
+    period: float | None = None,
+    at: float | None = None,
     times: ArrayLike | None = None,
     quantiles: Sequence[float] = (0.5, 0.9, 0.95, 0.99),
     tolerance: float = _TOLERANCE,
@@ -141,16 +153,16 @@ def validate(
     """
     run = Run(**options)
     with run.team.together():
-        written, points = loaded(model), None if times is None else checked_times(times)
+        written, changes = loaded_for(model, schedule, period, at)
+        points = None if times is None else checked_times(times)
         if not 0 < tolerance < 1 or samples < 1000 or seed < 0:
             raise InputError(
                 "validation needs a tolerance between 0 and 1, 1,000 samples or more, and a seed from 0 up"
             )
-        question = Question(
-            source, target, exclude, weighting, start=start, stop=stop, probe=probe, vanishing=vanishing
-        )
+        states = source, target, exclude, weighting
+        question = Question(*states, True, start, stop, probe, False, vanishing, clock, horizon, changes)
     asked = {key: value for key, value in vars(question).items() if key not in ("prune", "lump")}
-    tolerance = tolerance if written.has_timers or written.network else float(tolerance)
+    tolerance = tolerance if changes or written.has_timers or written.network else float(tolerance)
     ways = _Ways(
         written, asked, {**options, "tolerance": tolerance, "times": points, "quantiles": quantiles}, samples, seed
     )

@@ -159,6 +159,9 @@ SIMULATE = model_command(
 VALIDATE = model_command(
     flags=[
         *flags.PASSAGE,
+        *flags.CLOCK,
+        *flags.SCHEDULE,
+        flags.AT,
         flags.TIMES,
         flags.QUANTILES,
         flags.TOLERANCE,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from hydra_passage.output import records
+from hydra_passage.output import records, sensitivities
 from hydra_passage.output.records import Record
 from hydra_passage.output.tables import about_rows, curves, interval_header
 from hydra_passage.output.terminal import cell, paragraphs, table
@@ -40,6 +40,8 @@ def summaries(record: Record) -> list[tuple[list[str] | None, list[Row]]]:
         found = [(None, about), (None, _statistics(record))]
     if "against" in record:
         found += [(None, _distance(record)), (["", "measured", "predicted"], _side_by_side(record["against"]))]
+    if record.get("sensitivities"):
+        found.append(sensitivities.rows(record))
     return [(header, rows) for header, rows in found if rows]
 
 

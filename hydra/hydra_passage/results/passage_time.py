@@ -178,7 +178,8 @@ class PassageTime(ABC):
             raise refusal
         law = self._conditional = self._conditional or self._given_end(brief=False)
         law._whole, law.reach_probability = self, self.reach_probability
-        law.times, law.report, law.sensitivities = self.times, self.report, self._ending_sensitivities
+        law.times, law.sensitivities = self.times, self._ending_sensitivities
+        law.report = self.report.given_end(self.reach_probability)
         if self._again is not None:
             law._again = partial(PassageTime.conditional, self)
         return cast(Self, law)

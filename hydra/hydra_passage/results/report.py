@@ -68,7 +68,6 @@ class Report:
     replications: int | None = None
     warm_up: float | None = None
     loss_intervals: Mapping[str, Sequence[float]] | None = None
-    sensitivity_method: str | None = None
     equilibrium: Mapping[str, float] | None = None
     reversed_rates: Mapping[str, float] | None = None
 

@@ -61,7 +61,7 @@ class Search:
         return [self._tried[value] for value in sorted(self._tried)]
 
     def _at(self, value: float) -> Trial:
-        value = round(value) if self._whole else min(max(float(f"{value:.11g}"), self._low), self._high)
+        value = round(value) if self._whole else min(max(float(f"{value:.10g}"), self._low), self._high)
         if value not in self._tried:
             self._tried[value] = self._trial(value)
         return self._tried[value]

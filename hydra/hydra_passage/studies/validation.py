@@ -33,12 +33,12 @@ class DoesNotApply(HydraError):
 
 
 def require_own_passage(source: Source, question: Question) -> None:
-    if not question.is_own(source):
+    if question.is_retimed or not question.is_own(source):
         raise DoesNotApply("it knows only the passage that the file describes")
 
 
 def require_small_chain(source: Source, question: Question, tolerance: float) -> None:
-    if not (isinstance(source, StoredChain) or question.names_a_passage or question.weighting):
+    if not (isinstance(source, StoredChain) or question.names_a_passage or question.weighting or question.schedule):
         cut = first_model(source, question, tolerance).cut
         if cut and cut.states > _MOST_STATES:
             raise DoesNotApply(f"the truncated chain would have about {cut.states:.0e} states")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -70,12 +69,6 @@ class Clocked(PassageTime):
 
     def _given_end(self, brief: bool) -> PassageTime:
         return Clocked(self._law._given_end(brief), self._places, self._atoms / self.reach_probability)
-
-    def conditional(self) -> Self:
-        law = super().conditional()
-        if law is not self:
-            law.report = self.report.given_end(self.reach_probability)
-        return law
 
     def _nearest(self, t: np.ndarray) -> np.ndarray:
         """The index of the place that is nearest to each value."""
