@@ -70,3 +70,26 @@ def test_a_large_chain_with_no_formula_is_compared_with_simulation():
     report = hp.validate(hp.load(CONFIGS / "tree.mod", N=7), samples=50_000)
     assert report["methods"] == ["uniformization", "simulation"] and report["agree"]
     assert report["allowed_difference"] < 0.02
+
+
+DESK = {"nodes": {"desk": {"arrivals": 9.0, "rate": 1.5}}, "passage": {"measure": "queueing"}}
+ROTA = {"time": [0, 8, 12], "nodes.desk.arrivals": [1.5, 5.0, 3.0], "nodes.desk.servers": [2, 4, 3]}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "asked"),
+    [
+        (lambda: hp.load(CONFIGS / "workshop.sm"), {"clock": "6 - up_a - up_b", "horizon": 40}),
+        (lambda: hp.load(CONFIGS / "tree.toml", customers=3), {"clock": "q1 + 1"}),
+        (lambda: hp.load(CONFIGS / "pool.toml"), {"horizon": 0.1}),
+        (lambda: hp.load(CONFIGS / "tree.mod", N=2), {"schedule": {"time": [0, 1], "mu6": [1, 4]}, "period": 3}),
+        # The desk is overloaded with its own values, and sound only under the schedule.
+        (lambda: hp.network(**DESK), {"schedule": ROTA, "period": 24, "at": 11.5}),
+    ],
+    ids=["clock and horizon", "clock", "horizon", "scheduled model", "scheduled network"],
+)
+def test_a_clock_or_a_schedule_is_compared_with_simulation_and_never_with_the_formula(model, asked):
+    report = hp.validate(model(), samples=20_000, **asked)
+    assert report["methods"] == ["uniformization", "simulation"] and report["agree"]
+    assert report["results"][0]["mean"] == pytest.approx(hp.passage(model(), **asked).mean(), rel=1e-8)

@@ -127,7 +127,7 @@ def test_measures_and_properties_are_frames():
     assert table["name"].tolist() == ["t", "2 * t"] and table["variance"].tolist() == pytest.approx([3 / 16, 3 / 4])
     table = hp.check(m, "P=? [ F<=T t=1 ]", constants={"T": [1, 2]}).to_frame()
     assert table["T"].tolist() == [1, 2] and table["value"].tolist() == pytest.approx(1 - np.exp([-1, -2]))
-    table = type(found)(hp.transient(m, t, times=[0.0, 1.0], estimators="variance")).to_frame()
+    table = hp.transient(m, t, times=[0.0, 1.0], estimators="variance").to_frame()
     assert list(table)[:3] == ["t", "t_", "t variance"]
     assert table["t_"].tolist() == pytest.approx([0, (1 - np.exp(-4)) / 4])
     table = hp.steady(tandem(), "length(a)", method="simulation", samples=20_000).to_frame()

@@ -8,8 +8,7 @@ from typing import Unpack
 from numpy.typing import ArrayLike
 
 from hydra_passage.api.arguments import check_sampling
-from hydra_passage.api.loading import File, ScheduleLike, loaded_for
-from hydra_passage.languages.source import Source
+from hydra_passage.api.loading import ModelLike, ScheduleLike, loaded_for
 from hydra_passage.model.probes import Actions
 from hydra_passage.model.terms import Term
 from hydra_passage.problems.question import Question, States
@@ -28,7 +27,7 @@ _USUAL = _Unasked(SAMPLES)
 
 
 def simulate(
-    model: Source | File,
+    model: ModelLike,
     *,
     source: States = None,
     target: States = None,

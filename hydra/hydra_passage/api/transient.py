@@ -14,7 +14,7 @@ from hydra_passage.api.arguments import (
     checked_method,
     system_model,
 )
-from hydra_passage.api.loading import File, loaded_for
+from hydra_passage.api.loading import ModelLike, loaded_for
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.spelling import option
 from hydra_passage.languages.schedule import ScheduleLike
@@ -36,6 +36,7 @@ from hydra_passage.problems.truncation import (
     question_for,
     times_for,
 )
+from hydra_passage.results.frames import Measures
 from hydra_passage.results.report import Report
 from hydra_passage.solvers.solve import solve_transient
 from hydra_passage.solvers.task import check_method
@@ -44,7 +45,7 @@ _TOLERANCE = Default(1e-10)
 
 
 def transient(
-    model: Source | File,
+    model: ModelLike,
     measures: Texts = None,
     *,
     times: ArrayLike | None = None,
@@ -61,7 +62,7 @@ def transient(
     tolerance: float = _TOLERANCE,
     method: str = "auto",
     **options: Unpack[RunOptions],
-) -> Record:
+) -> Measures:
     """The mean of each measure at each time. The keys are those of the command's JSON, with arrays over time.
 
     Measures, `estimators` and `distribution` are as in `steady`. `accumulated` adds the integral of each mean from 0.
@@ -96,8 +97,8 @@ def transient(
     if written.has_timers:
         from hydra_passage.studies.timed_measures import timed_transient  # It needs scipy.
 
-        return timed_transient(run, written, question, points, given_tolerance(tolerance), solve)
-    return solve(run, written, points, float(tolerance))
+        return Measures(timed_transient(run, written, question, points, given_tolerance(tolerance), solve))
+    return Measures(solve(run, written, points, float(tolerance)))
 
 
 def _transient(

@@ -46,6 +46,11 @@ class Source(ABC):
         """The names that can be given a value from outside."""
         return ()
 
+    @property
+    def numbers(self) -> Mapping[str, float]:
+        """The value of each constant that is a number and may set a rate."""
+        return self.model.parameters
+
     def with_constants(self, values: Mapping[str, str]) -> Self:
         """The same source with these values for its constants. The text is not parsed again."""
         return replace(self, origin=replace(self.origin, constants=values))
@@ -94,6 +99,11 @@ class Source(ABC):
     def network(self) -> GeneralNetwork | None:
         """The queueing network that this describes. Only a plain one is a `system` too."""
         return None
+
+    @property
+    def is_network(self) -> bool:
+        """Whether it has a `network`. This needs no sound values, which a schedule may be the first to give."""
+        return False
 
     @property
     def automata(self) -> Automata | None:

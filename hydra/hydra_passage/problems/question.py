@@ -186,7 +186,7 @@ class Question:
 
     def follows_a_customer(self, source: Source) -> bool:
         """Whether this is the passage of a network's own tagged customer."""
-        return source.network is not None and self.is_own(source)
+        return source.is_network and self.is_own(source)
 
     def condition(self, model: Model, role: str) -> tuple[Expr | np.ndarray | None, Place | None]:
         """The "source", "target" or "exclude" states, and where they were given. No source means the initial state."""

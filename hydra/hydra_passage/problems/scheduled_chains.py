@@ -15,7 +15,6 @@ from hydra_passage.core.spelling import argument, option
 from hydra_passage.equations.pieces import Piece
 from hydra_passage.languages.schedule import Schedule, unknown_column
 from hydra_passage.languages.source import Source
-from hydra_passage.languages.toml.scheduled import is_network
 from hydra_passage.model.expression import ONE, folded
 from hydra_passage.model.firing import firing_conditions, vanishing
 from hydra_passage.model.model import Action, Model, Time, Transition
@@ -54,7 +53,7 @@ def unstored(source: Source) -> Source:
 def models_under(source: Source, schedule: Schedule) -> list[Model]:
     """The Markov model of each row. All have the same variables, each with the widest range that any row gives it."""
     place, sources = Place(source.origin.name), schedule.sources(source)
-    if is_network(source):
+    if source.is_network:
         cause = "under a schedule, a network takes the passage of its own tagged customer, and transient measures"
         raise InputError(f"{cause}; leave out the states and the actions", place)
     header, models = schedule.header or argument("schedule"), []

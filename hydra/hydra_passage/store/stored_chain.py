@@ -97,6 +97,10 @@ class StoredChain(Source):
         return self.written.network
 
     @property
+    def is_network(self) -> bool:
+        return self.written.is_network
+
+    @property
     def automata(self) -> Automata | None:
         return self.written.automata
 

@@ -14,7 +14,7 @@ from hydra_passage.core.spelling import option
 from hydra_passage.equations.pieces import Piece
 from hydra_passage.languages.schedule import Schedule
 from hydra_passage.languages.source import Source
-from hydra_passage.languages.toml.scheduled import is_network, scheduled_network
+from hydra_passage.languages.toml.scheduled import scheduled_network
 from hydra_passage.model.model import Measure, Model
 from hydra_passage.output.records import Record
 from hydra_passage.problems.measures import Texts, with_estimators
@@ -35,7 +35,7 @@ from hydra_passage.statespace import Chain
 def for_a_schedule(source: Source, schedule: Schedule, method: str, lump: bool) -> tuple[Source, Model]:
     """The source to put the schedule on, and a model that has the defaults of its question."""
     require_uniformization(method, lump, simulates=False)
-    if is_network(source := unstored(source)):
+    if (source := unstored(source)).is_network:
         return source, Model(source.origin, (), ())
     return source, for_transients(models_under(source, schedule)[0])
 
@@ -55,9 +55,8 @@ class ScheduledTransient:
         """The record. It is collective."""
         identity = {"command": "transient", **self.question.settings(), "schedule": self.schedule.setting()}
         with run.saving(source.origin, identity):
-            found, watches, states = (self._of_a_network if is_network(source) else self._of_a_model)(
-                run, source, times, tolerance
-            )
+            solve = self._of_a_network if source.is_network else self._of_a_model
+            found, watches, states = solve(run, source, times, tolerance)
         if (bound := float(found.bounds.max())) > 100 * tolerance:
             log.warning("under this schedule the error may be %.1e, which misses the tolerance", bound)
         report = found.report | Report(method=found.method, error_bound=bound, error_kind=found.kind)

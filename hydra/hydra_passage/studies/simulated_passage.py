@@ -14,7 +14,6 @@ from hydra_passage.problems.truncation import compile_passage, given_tolerance
 from hydra_passage.results.report import Report
 from hydra_passage.simulation.estimate import Simulated
 from hydra_passage.solvers.sampling import Sampler, law_of, times_of
-from hydra_passage.store.stored_chain import StoredChain
 from hydra_passage.studies.ways import SAMPLES, Request
 
 _MOST_SAMPLES_UNASKED = 10**8
@@ -28,18 +27,13 @@ def answer(request: Request) -> Simulated:
 
 
 def has_events(request: Request) -> bool:
-    """Whether this is a passage for the event simulator: a network's own, unless its chain can keep a clock.
-
-    Under a schedule, the values in the network's file need not be sound.
-    """
-    if request.question.schedule is None:
-        network = request.source.network
-        is_walked = request.question.clock is not None and network and network.is_jackson and network.closed_customers
-        return request.follows_a_customer and not is_walked
-    from hydra_passage.languages.toml.scheduled import is_network
-
-    written = request.source.written if isinstance(request.source, StoredChain) else request.source
-    return is_network(written) and request.question.is_own(request.source)
+    """Whether this is a passage for the event simulator: a network's own, unless its chain can keep a clock."""
+    if not request.follows_a_customer:
+        return False
+    if request.question.schedule or request.question.clock is None:
+        return True
+    network = request.source.network
+    return not (network and network.is_jackson and network.closed_customers)
 
 
 def by_events(request: Request) -> Simulated:

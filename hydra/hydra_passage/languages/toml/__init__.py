@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -48,9 +48,22 @@ class TomlSource(Source):
         return {*self.top, *KEYS, *(declared if isinstance(declared, dict) else ())}
 
     @cached_property
+    def settled(self) -> Table:
+        """The document with the constants set."""
+        return with_settings(self.top, self.origin.constants)
+
+    @property
+    def numbers(self) -> Mapping[str, float]:
+        found = dict(_numbers_in(self.settled.values))
+        # A declared constant is set by a top-level key of its name.
+        declared = {
+            name.removeprefix("constants."): found.pop(name) for name in list(found) if name.startswith("constants.")
+        }
+        return {name: value for name, value in declared.items() if name not in self.origin.constants} | found
+
+    @cached_property
     def description(self) -> System | GeneralNetwork | Automata:
-        top = with_settings(self.top, self.origin.constants)
-        return KINDS[top.choice("kind", KINDS)](top, self.origin)
+        return KINDS[self.settled.choice("kind", KINDS)](self.settled, self.origin)
 
     def validated(self) -> Self:
         # A system with a closed form need not have a chain.
@@ -66,6 +79,10 @@ class TomlSource(Source):
     @property
     def network(self) -> GeneralNetwork | None:
         return self.description if isinstance(self.description, GeneralNetwork) else None
+
+    @property
+    def is_network(self) -> bool:
+        return self.settled.choice("kind", KINDS) == "network"
 
     @property
     def automata(self) -> Automata | None:
@@ -90,6 +107,15 @@ class TomlSource(Source):
 
         assert self.network is not None
         return untagged_model(self.network)
+
+
+def _numbers_in(table: dict, prefix: str = "") -> Iterator[tuple[str, float]]:
+    """Each number that a dotted key can name."""
+    for key, value in table.items():
+        if isinstance(value, dict) and "." not in key:
+            yield from _numbers_in(value, f"{prefix}{key}.")
+        elif type(value) in (int, float) and "." not in key:
+            yield prefix + key, float(value)
 
 
 def parse(origin: Origin, path: Path | None = None) -> Source:

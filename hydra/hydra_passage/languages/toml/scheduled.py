@@ -15,7 +15,7 @@ from hydra_passage.languages.schedule import Schedule, unknown_column
 from hydra_passage.languages.source import Source
 from hydra_passage.languages.toml import TomlSource
 from hydra_passage.languages.toml.network import as_written, checked
-from hydra_passage.languages.toml.table import Table, with_settings
+from hydra_passage.languages.toml.table import Table
 from hydra_passage.queueing.general import GeneralNetwork, GeneralNode, Visit
 from hydra_passage.queueing.loads import require_stable_nodes
 
@@ -37,11 +37,6 @@ class ScheduledNetwork:
 
     rows: tuple[GeneralNetwork, ...]
     whole: GeneralNetwork
-
-
-def is_network(source: Source) -> bool:
-    """Whether the source is a network. Unlike `source.network`, this does not need its own values to be sound."""
-    return isinstance(source, TomlSource) and str(_top(source).values.get("kind")).lower() == "network"
 
 
 def scheduled_network(source: Source, schedule: Schedule) -> ScheduledNetwork:
@@ -77,7 +72,7 @@ def scheduled_network(source: Source, schedule: Schedule) -> ScheduledNetwork:
 
 def _top(source: Source) -> Table:
     assert isinstance(source, TomlSource)
-    return with_settings(source.top, source.origin.constants)
+    return source.settled
 
 
 def _keys(top: Table) -> Iterator[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -66,30 +66,9 @@ class Constant:
             ).validated()
 
 
-def numbers_of(source: Source) -> Mapping[str, float]:
-    from hydra_passage.languages.toml import TomlSource
-    from hydra_passage.languages.toml.table import with_settings
-
-    def leaves(table: dict, prefix: str) -> Iterator[tuple[str, float]]:
-        for key, value in table.items():
-            if isinstance(value, dict) and "." not in key:
-                yield from leaves(value, f"{prefix}{key}.")
-            elif type(value) in (int, float) and "." not in key:
-                yield prefix + key, float(value)
-
-    if isinstance(source, TomlSource):
-        found = dict(leaves(with_settings(source.top, source.origin.constants).values, ""))
-        # A declared constant is set by a top-level key of its name.
-        declared = {
-            name.removeprefix("constants."): found.pop(name) for name in list(found) if name.startswith("constants.")
-        }
-        return {name: value for name, value in declared.items() if name not in source.origin.constants} | found
-    return source.model.parameters
-
-
 def constants_named(source: Source, names: Sequence[str]) -> tuple[list[Constant], bool]:
     """The constants with these names, and whether they are "all" that are real."""
-    numbers = numbers_of(source)
+    numbers = source.numbers
     every = any(name.lower() == "all" and name not in numbers for name in names)
     named = [name for name in dict.fromkeys(names) if name in numbers or name.lower() != "all"]
     found = {name: _real(source, name) for name in named}
@@ -104,7 +83,7 @@ def constants_named(source: Source, names: Sequence[str]) -> tuple[list[Constant
 
 
 def _real(source: Source, name: str) -> Constant:
-    numbers = numbers_of(source)
+    numbers = source.numbers
     if name not in numbers and name in source.constants:
         raise NoDerivative.by(name, "it is no number that sets only rates; compare its values in a sweep")
     if name not in numbers:
