@@ -82,8 +82,12 @@ def test_a_simulation_never_takes_a_value_that_only_the_noise_lets_through(seed)
 
 
 def test_a_doubtful_value_gets_more_samples():
-    found = sized("k", (9, 11), "mean <= 0.1", method="simulation")
-    assert found.value == 11 and [trial["samples"] for trial in found["trials"]] == [100_000, 1_600_000, 100_000]
+    # At k = 10 the mean is the bound itself, so each of the three looks settles it only by a chance of 2.5%.
+    runs = [sized("k", (9, 11), "mean <= 0.1", method="simulation", seed=seed) for seed in range(8)]
+    doubtful = [found for found in runs if found["trials"][1]["verdict"] == "in doubt"]
+    assert len(doubtful) >= 5
+    for found in doubtful:
+        assert found.value == 11 and [trial["samples"] for trial in found["trials"]] == [100_000, 1_600_000, 100_000]
 
 
 def test_a_real_edge_under_simulation_lies_between_the_values_that_are_sure():
