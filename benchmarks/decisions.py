@@ -62,6 +62,7 @@ def sensitivities(full):
             "machines, from the initial state": (plant, "--target", "half"),
             "tree, from one state": (tree, *size, "--source", "init"),
             "tree, with solved weights": (tree, *size),
+            "the same, at one time": (tree, *size, "--times", "10", "--quantiles", "0.99"),
         }.items():
             hydra("passage", *words, "--sensitivity", "all")
             (plain, _), (seconds, result) = timed("passage", *words), timed("passage", *words, "--sensitivity", "all")

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.sparse
+import scipy.sparse.linalg
 from hydra_passage.solvers.adjoint import basis
 from support import CONFIGS
 
@@ -275,6 +277,43 @@ def test_a_rare_event_keeps_the_digits_of_its_derivatives():
     # Three failures must come together.
     assert result.cdf(100.0) < 1e-12
     assert result.sensitivities["f"]["cdf"][0] * 1e-5 / result.cdf(100.0) == pytest.approx(3, abs=1e-3)
+
+
+@pytest.mark.collective
+@pytest.mark.parametrize(("ageing", "end"), [(1e-2, 300.0), (1e-4, 1000.0), (1e-9, 300.0)])
+def test_a_series_that_is_foretold_keeps_its_slow_modes(ageing, end, monkeypatch):
+    # Ten quick machines set off an alarm, and far more often once the plant has aged.
+    fail, mend, times = 0.3 + np.arange(10) / 50, 1 + np.arange(10) / 20, np.linspace(0, end, 5)
+    model = hp.Builder()
+    machines, old, rung = [model.variable(f"x{k}", initial=0) for k in range(10)], *map(model.variable, ("old", "rung"))
+    for k, x in enumerate(machines):
+        model.transition(f"fail{k}", rate=fail[k], when=x == 0, update={x: 1})
+        model.transition(f"mend{k}", rate=mend[k], when=x == 1, update={x: 0})
+    model.transition("age", rate=model.parameter("ageing", ageing), when=old == 0, update={old: 1})
+    alarm = model.parameter("alarm", 1e-4) * (1 + 30 * old) * sum(machines)
+    model.transition("ring", rate=alarm, when=rung == 0, update={rung: 1})
+    found, foreseen = [], basis._foreseen
+    monkeypatch.setattr(basis, "_foreseen", lambda *given: found.append(foreseen(*given)) or found[-1])
+    result = hp.passage(model, target=rung == 1, times=times, quantiles=[], moments=0, sensitivity="all")
+    # Only the first rank looks.
+    assert any(found) or (not found and result.report.ranks > 1)
+
+    quick, down = scipy.sparse.csr_array((1, 1)), np.zeros(1)
+    for f, m in zip(fail, mend, strict=True):
+        quick, down = scipy.sparse.kronsum([[-f, f], [m, -m]], quick), np.add.outer(down, [0, 1]).ravel()
+    changes = {
+        "ageing": scipy.sparse.kron([[-ageing, ageing], [0, 0]], scipy.sparse.eye(len(down))),
+        "alarm": scipy.sparse.diags(-1e-4 * np.outer([1, 31], down).ravel()),
+    }
+    live = scipy.sparse.block_diag([quick, quick]) + sum(changes.values())
+    for name, change in changes.items():
+        # The upper right block of this matrix's exponential is the derivative of that of `live`.
+        both = scipy.sparse.bmat([[live, change], [None, live]]).T.tocsr()
+        moved = scipy.sparse.linalg.expm_multiply(both, np.eye(1, both.shape[0])[0], 0, end, len(times))
+        own = result.sensitivities[name]
+        assert own["method"] == "adjoint"
+        missed = own["value"] * np.array(own["cdf"]) + moved[:, live.shape[0] :].sum(axis=1)
+        assert abs(missed).max() <= own["error"] * result.cdf(end) < 1e-6
 
 
 def test_a_basis_that_misses_too_much_is_found_out(monkeypatch):

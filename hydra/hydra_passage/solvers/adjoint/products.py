@@ -8,6 +8,7 @@ import numpy as np
 from numba import uint32, uint64
 
 from hydra_passage.core.jit import bare_kernel
+from hydra_passage.engines.threads import Threads
 from hydra_passage.sparse.halo import pieces
 from hydra_passage.sparse.rows import Rows
 
@@ -30,11 +31,11 @@ class Vectors(NamedTuple):
 
 
 @bare_kernel
-def _gather(matrix: tuple, vectors: Vectors, ghosts: tuple, row: int, left: np.ndarray, right: np.ndarray) -> tuple:
-    """Fills `left` and `right` from the live rows that have entries. Returns the next row, and how many it filled."""
-    (indptr, columns, codes, values), (ghost_rows, ghost_values) = matrix, ghosts
+def _gather(matrix: tuple, vectors: Vectors, ghosts: tuple, span: tuple, left: np.ndarray, right: np.ndarray) -> tuple:
+    """Fills `left` and `right` from the span's live rows with entries. Returns the next row, and how many it filled."""
+    (indptr, columns, codes, values), (ghost_rows, ghost_values), (row, end) = matrix, ghosts, span
     n, width, filled = len(vectors.leaving), vectors.backward.shape[1], 0
-    while row < n and filled < len(left):
+    while row < end and filled < len(left):
         own = vectors.leaving[row]
         if own >= 0 and indptr[row + 1] > indptr[row]:
             out, here = right[filled], vectors.backward[own]
@@ -58,7 +59,7 @@ def _gather(matrix: tuple, vectors: Vectors, ghosts: tuple, row: int, left: np.n
     return row, filled
 
 
-def products(rates: Rows, vectors: Vectors) -> np.ndarray:
+def products(rates: Rows, vectors: Vectors, threads: Threads) -> np.ndarray:
     """Entry (i, j) is x_i T v_j, where T is the generator that `rates` give the live states. It is collective.
 
     One more column has x_i a, with a their rates of arrival.
@@ -69,13 +70,14 @@ def products(rates: Rows, vectors: Vectors) -> np.ndarray:
     sent[rows >= 0] = vectors.backward[rows[rows >= 0]]
     arrived = team.exchange(pieces(sent, halo.send_bounds), halo.owners)
     ghosts = halo.pull(vectors.entering), np.concatenate([sent[:0], *arrived.values()])
-    left, right = np.empty((_ROWS_A_BLOCK, vectors.forward.shape[1])), np.empty((_ROWS_A_BLOCK, width + 1))
-    total, row, matrix = (
-        np.zeros((left.shape[1], width + 1)),
-        0,
-        (rates.indptr, rates.columns, rates.codes, rates.values),
-    )
-    while row < rates.count:
-        row, filled = _gather(matrix, vectors, ghosts, row, left, right)
-        total += left[:filled].T @ right[:filled]
-    return team.sum(total)
+    matrix = rates.indptr, rates.columns, rates.codes, rates.values
+
+    def over(rows: slice) -> np.ndarray:
+        left, right = np.empty((_ROWS_A_BLOCK, vectors.forward.shape[1])), np.empty((_ROWS_A_BLOCK, width + 1))
+        total, row = np.zeros((left.shape[1], width + 1)), rows.start
+        while row < rows.stop:
+            row, filled = _gather(matrix, vectors, ghosts, (row, rows.stop), left, right)
+            total += left[:filled].T @ right[:filled]
+        return total
+
+    return team.sum(np.sum(threads.map(over, threads.stretches(rates.count)), axis=0))

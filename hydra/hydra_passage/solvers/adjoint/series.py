@@ -9,8 +9,10 @@ import scipy.fft
 import scipy.linalg
 
 from hydra_passage.engines import Engine
+from hydra_passage.engines.threads import Threads
 from hydra_passage.equations.balance import BackwardEquations, Equations
 from hydra_passage.model.model import SolverHints
+from hydra_passage.problems.run import Run
 from hydra_passage.solvers.adjoint.basis import Basis
 from hydra_passage.solvers.adjoint.posed import Change, Posed, Unsuited
 from hydra_passage.solvers.adjoint.products import ARRIVED, LOST, Vectors, products
@@ -29,8 +31,8 @@ class Adjoint:
     and m h. Every method is collective.
     """
 
-    def __init__(self, passage: Posed, times: np.ndarray, with_mean: bool, engine: Engine, most_hops: int) -> None:
-        rates, self._instant = passage.rates, passage.instant
+    def __init__(self, passage: Posed, times: np.ndarray, with_mean: bool, run: Run, most_hops: int) -> None:
+        rates, self._instant, engine = passage.rates, passage.instant, run.engine
         start = passage.weights * ~passage.instant / rates.team.sum(passage.weights.sum())
         system, live = absorbing(rates, start, passage.targets, passage.excluded)
         team, rate, exits = rates.team, system.rate, system.exit_rates
@@ -49,9 +51,10 @@ class Adjoint:
         self._with_mean, self._can_fail = with_mean, system.can_fail
         widths = [len(basis.hops) + 2 for basis in (self._forward, self._backward)]
         team.require_memory(8 * sum(widths) * len(exits), f"the {sum(widths)} vectors that the derivatives need")
+        self._threads = Threads(run.threads, sum(widths) * len(exits))
         tables = [np.empty((len(exits), width)) for width in widths]
         for basis, new, table, more in zip((self._forward, self._backward), steppers, tables, solved, strict=True):
-            basis.collect(new(), partial(_put, table))
+            basis.collect(new(), table, self._threads)
             table[:, -2], table[:, -1] = more
 
         leaving = np.where(live, np.cumsum(live) - 1, LOST)
@@ -68,7 +71,8 @@ class Adjoint:
 
     def by_rates(self, change: Change) -> np.ndarray:
         """The change in each figure, with the start as it is."""
-        found = sum((sign * products(rates, self._vectors) for sign, rates in change), np.zeros(self._shape))
+        parts = (sign * products(rates, self._vectors, self._threads) for sign, rates in change)
+        found = sum(parts, np.zeros(self._shape))
         forward, backward = self._spectra
         pairs = scipy.fft.irfft(np.sum(forward @ found[:-2, :-3] * backward, axis=1), self._size)
         arrivals = self._forward.shares @ found[:-2, -1] + np.append(0.0, pairs[: self._length - 1]) / self._rate
@@ -87,10 +91,6 @@ class Adjoint:
         vectors[rows >= 0, :-1], vectors[:, -1] = self._vectors.backward[rows[rows >= 0]], self._instant[states]
         timed = scipy.linalg.block_diag(self._at_the_times(self._backward.shares).T, np.eye(2))
         return vectors, np.vstack([timed, np.append(np.ones(timed.shape[1] - 1), 0.0)])
-
-
-def _put(table: np.ndarray, column: int, vector: np.ndarray) -> None:
-    table[:, column] = vector
 
 
 def _solved(system: AbsorbingChain, engine: Engine, with_mean: bool) -> tuple[list[np.ndarray], list[np.ndarray]]:

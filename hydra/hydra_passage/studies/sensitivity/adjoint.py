@@ -26,7 +26,7 @@ class AdjointFigures:
         self._quantiles = np.where(np.isfinite(figures.quantiles), figures.quantiles, 0.0)
         times = np.append(np.minimum(figures.times, self._last_time()), self._quantiles)
         most_hops = max(_FEW_HOPS, constants * (figures.law.report.iterations or 0))
-        self._adjoint = Adjoint(posed, times, figures.with_mean, run.engine, most_hops)
+        self._adjoint = Adjoint(posed, times, figures.with_mean, run, most_hops)
 
         # What an error in each of the adjoint's figures is measured against. A quantile's is that in the CDF there.
         growth, (reach, mean) = times * self._adjoint.density, figures.units[-2:]
