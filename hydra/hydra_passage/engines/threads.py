@@ -10,7 +10,7 @@ T = TypeVar("T")
 Part = TypeVar("Part")
 
 # Below this much work a thread costs more to wake than it saves.
-_LEAST_ENTRIES_A_THREAD = 1_000_000
+_LEAST_ENTRIES_A_THREAD = 500_000
 
 
 class Threads:
