@@ -75,6 +75,59 @@ def test_cases_run_apart_gather_to_the_same_table_and_verdict(run):
     assert (gathered.code, gathered.err) == (1, "hydra: stages=4: mean < 3 is missed: it is 4\n")
 
 
+def test_what_another_run_has_left_is_not_gathered(run):
+    Path("day.csv").write_text("time,mu\n0,1\n1,2\n")
+    words = "passage", "erlang.mod", "--schedule", "day.csv", "--at", "0,1", "--out", "r", "--period"
+
+    def refusal(*more):
+        done = run(*words, *more, "--gather")
+        assert done.code == (2 if done.err else 0)
+        return done.err
+
+    assert [run(*words, period, "--case", number).code for number, period in enumerate((2, 3))] == [0, 0]
+    assert "another schedule" in refusal(2) and "at=1" in refusal(2) and "at=0" in refusal(3)
+    assert run(*words, 2, "--horizon", 1, "--case", 1).code == 0
+    assert "another horizon" in refusal(2)
+    assert run(*words, 2, "--case", 1).code == 0
+    assert refusal(2) == "" and "another horizon" in refusal(2, "--horizon", 1)
+    Path("erlang.mod").write_text(Path("erlang.mod").read_text() + "\n% edited")
+    assert "another model" in refusal(2)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["info"],
+        ["steady", "--measure", "n"],
+        ["transient", "--measure", "n", "--times", "1", "--source", "init"],
+        ["simulate", "--samples", "100", "--source", "init", "--horizon", "1"],
+        ["validate", "--source", "init", "--samples", "1000"],
+        ["generate", "-o", "chain.h5", "--source", "init"],
+        ["size", "--vary", "mu=1:4", "--require", "mean < 1.2", "--source", "init"],
+    ],
+    ids=lambda words: words[0],
+)
+def test_every_command_gathers_its_own_cases(run, words):
+    words = words[0], "erlang.mod", *words[1:], "-c", "stages=1,2", "--out", "r"
+    assert [run(*words, *last).code for last in (["--case", 0], ["--case", 1], ["--gather"])] == [0, 0, 0]
+
+
+def test_the_starts_of_a_stored_chain_are_gathered_also_without_it(run):
+    Path("day.csv").write_text("time,mu\n0,1\n1,2\n")
+    assert run("generate", "erlang.mod", "-c", "stages=3", "-o", "chain.h5").code == 0
+    words = "passage", "chain.h5", "--schedule", "day.csv", "--at", "0,1", "--out", "r"
+    assert [run(*words, *last).code for last in (["--case", 0], ["--case", 1], ["--gather"])] == [0, 0, 0]
+    Path("chain.h5").unlink()
+    assert run(*words, "--gather").code == 0
+
+
+def test_a_job_has_its_schedule_checked_before_it_is_queued(run):
+    words = "submit", "--dry-run", "--", "passage", "erlang.mod", "--schedule", "day.csv", "--period"
+    assert "there is no file day.csv yet" in run(*words, 2).err
+    Path("day.csv").write_text("time,mu\n0,1\n3,2\n")
+    assert run(*words, 4).code == 0 and "shorter than the schedule" in run(*words, 2).err
+
+
 def test_a_failing_case_is_a_marked_row_and_the_others_run(run):
     words = "passage", "erlang.mod", "-c", "mu=1,-1,2", "--out", "r", "--quantiles", "none"
     done = run(*words, "--plot", "sweep.svg")

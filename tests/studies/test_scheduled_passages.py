@@ -241,6 +241,59 @@ def test_a_timer_keeps_its_age_through_a_change_and_its_delay_cannot_change():
         hp.passage(model, target="x == 1", schedule={"time": [0, 0.5], "r": [1, 2]})
 
 
+def test_a_timer_that_a_row_disables_starts_anew_or_is_refused():
+    model = hp.loads(TIMER.replace("x == 0", "x == 0 && r2", 1).replace("{1.0}", r"{0} \constant{r2}{1}"), "dnamaca")
+    asked = {"schedule": {"time": [0, 1, 2], "r2": [1, 0, 1]}, "times": [3.0]}
+    for function in (hp.passage, hp.transient):
+        with pytest.raises(InputError, match="may disable 'done' while its timer runs"):
+            function(model, target="x == 1", **asked)
+    low, high = hp.simulate(model, target="x == 1", confidence=0.9999, **asked).cdf_interval(3.0)
+    assert low < 1 - (4 * np.exp(-3)) ** 2 < high < 1 - 7 * np.exp(-6)
+
+
+@pytest.mark.parametrize("at", [32.3, 56.3, 24008.3, 8.1 + 0.2])
+def test_a_time_that_rounding_puts_just_before_a_change_is_at_it(at):
+    desk = hp.network(nodes={"d": {"arrivals": 2.0, "rate": 1.0, "capacity": 6}}, passage={"measure": "queueing"})
+    rota = {"schedule": {"time": [0, 8.3, 12], "nodes.d.servers": [4, 1, 4]}, "period": 24}
+    assert hp.passage(desk, at=at, **rota).cdf(0.5) == pytest.approx(hp.passage(desk, at=8.3, **rota).cdf(0.5))
+    model, rows = hp.loads(TIMER, language="dnamaca"), {"time": [0, 8.3], "a": [1, 2]}
+    found = hp.transient(model, "a", times=[at, at - 1e-6], schedule=rows, period=24)
+    assert found["measures"][0]["mean"] == pytest.approx([2, 1])
+
+
+def test_a_start_that_rounding_puts_just_before_the_period_ends_is_at_0():
+    assert schedule_of({"time": [0, 0.05], "a": [1, 2]}, 0.1, 0.3).at == 0
+
+
+def test_the_constants_that_are_not_scheduled_have_derivatives_and_sizes():
+    # The model is unstable with its own arrivals, and the schedule makes it M/M/1.
+    desk = hp.network(nodes={"d": {"arrivals": 9.0, "rate": 3.0, "servers": 1}})
+    rota = {"schedule": {"time": [0, 1], "nodes.d.arrivals": [1, 1]}, "period": 2, "at": 0}
+    slopes = hp.passage(desk, sensitivity="all", times=[1], quantiles=[], **rota).sensitivities
+    assert list(slopes) == ["nodes.d.rate"] and slopes["nodes.d.rate"]["mean"] == pytest.approx(-1 / 4, rel=1e-6)
+    assert hp.size(desk, {"nodes.d.rate": (2.0, 6.0)}, "mean <= 0.25", **rota).value == pytest.approx(5, rel=1e-6)
+    with pytest.raises(InputError, match="column of the schedule, and so has no one value"):
+        hp.passage(desk, sensitivity="nodes.d.arrivals", **rota)
+    with pytest.raises(InputError, match="column of the schedule, and so has no one value"):
+        hp.size(desk, {"nodes.d.arrivals": (1.0, 2.0)}, "mean <= 1", **rota)
+    with pytest.raises(InputError, match=r"the keyword at=\["):
+        hp.sweep(desk, {"at": [0, 1]}, schedule=rota["schedule"], period=2)
+
+
+def test_a_model_needs_no_value_of_its_own_for_a_scheduled_constant_to_have_derivatives(tmp_path):
+    text = "ctmc const double a; const double b = 2; module m x : [0..1]; [] x = 0 -> a * b : (x'=1); endmodule"
+    path = tmp_path / "step.sm"
+    path.write_text(text)
+    found = hp.passage(path, target="x = 1", schedule={"time": [0, 1], "a": [1, 3]}, times=[1.5], sensitivity="all")
+    assert list(found.sensitivities) == ["b"]
+    assert found.sensitivities["b"]["cdf"] == pytest.approx([2.5 * np.exp(-5)], rel=1e-6)
+
+
+def test_a_column_of_durations_is_refused():
+    with pytest.raises(InputError, match="column 'time'"):
+        schedule_of({"time": np.array([0, 2], "timedelta64[h]"), "a": [1, 2]}, None, None)
+
+
 def test_pepa_rates_can_be_scheduled_also_for_one_copy():
     model = hp.loads("r = 1.0; P = (a, r).Q; Q = (b, 2.0).P; P <> P", language="pepa")
     result = hp.passage(model, probe="P::b:start, a:stop", schedule={"time": [0, 1], "r": [1, 3]}, period=2, at=0.5)

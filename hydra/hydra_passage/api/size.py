@@ -17,6 +17,7 @@ from hydra_passage.core.errors import HydraError, InputError, RunError
 from hydra_passage.core.parallel import Team, team_of
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import argument, option
+from hydra_passage.languages.schedule import schedule_of
 from hydra_passage.languages.source import Source
 from hydra_passage.output import records, sizes
 from hydra_passage.output.records import QUANTILES, Record
@@ -63,6 +64,10 @@ def sized(model: ModelLike, vary: Mapping[str, tuple[float, float]], wanted: Wan
         written, (name, low, high) = unchecked(model), _range(vary)
         if not wanted.requirements:
             raise InputError("there is no requirement to meet; give one such as 'p99 <= 0.2'", argument("require"))
+        schedule = schedule_of(keywords.get("schedule"), keywords.get("period"), keywords.get("at"))
+        if schedule and name in schedule.names:
+            cause = f"'{name}' is a column of the schedule, and so has no one value to find"
+            raise InputError(f"{cause}; vary another constant, or take it out of the schedule", argument("vary"))
         if name in written.origin.constants and written.constants:
             log.info("%s varies, in place of its value %s", name, written.origin.constants[name])
     trials = _Trials(team, written, name, wanted, keywords)

@@ -17,6 +17,7 @@ from hydra_passage.api.reporting import Requirements, Wanted, requirements_of
 from hydra_passage.core.errors import HydraError, InputError, keyword
 from hydra_passage.core.parallel import Team, team_of
 from hydra_passage.core.progress import log
+from hydra_passage.core.spelling import argument
 from hydra_passage.output import records
 from hydra_passage.output.records import QUANTILES, Record
 from hydra_passage.problems.run import keeping
@@ -60,6 +61,8 @@ def sweep(
             raise InputError(f"quantiles, moments and requirements are of a passage time, which {name}() does not give")
         starts = options.pop("at") if np.ndim(options.get("at", 0)) else None
         rows = with_starts(cases_in(cases), starts)
+        if starts is None and "at" in rows[0] and "at" not in written.constants and "schedule" in options:
+            raise InputError("the start is no constant; give its times as the keyword at=[...]", argument("cases"))
 
     def answer(case: Case) -> Record:
         own: Record = options | ({} if starts is None else {"at": case["at"]})

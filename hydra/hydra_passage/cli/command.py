@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hydra_passage.cli.flags import MODEL, OUTPUT, Flag
+from hydra_passage.cli.gathering import gathered
 from hydra_passage.cli.sweep import Case, cases_of, with_starts
 from hydra_passage.core.errors import HydraError, InputError, Place, RunError, Unstable
 from hydra_passage.core.progress import log, step
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from hydra_passage.core.parallel import Team
+    from hydra_passage.languages.schedule import Schedule
     from hydra_passage.languages.source import Source
 
 _FAILURES_NAMED = 5
@@ -65,7 +67,7 @@ def model_command(
                 _check_outputs(args, cases[0])
         if args.gather:
             with team.together():
-                results = [_saved(args, case) for case in cases]
+                results = _gathered(args, cases)
         else:
             with step(args.command_name):
                 results = _computed(args, team, cases, models, compute)
@@ -139,6 +141,14 @@ def measured_times(args: Namespace) -> np.ndarray | None:
         return checked_samples(times * (args.scale or 1.0))
     except InputError as error:
         raise InputError(error.message, Place(args.against)) from None
+
+
+def schedule_in(args: Namespace, case: Case) -> Schedule | None:
+    """The schedule of a case, if the command has one."""
+    from hydra_passage.languages.schedule import schedule_of
+
+    at = next(iter(getattr(args, "at", None) or [None])) if case.at is None else case.at
+    return schedule_of(getattr(args, "schedule", None), getattr(args, "period", None), at)
 
 
 def _take_properties(args: Namespace) -> None:
@@ -225,15 +235,14 @@ def _path(args: Namespace, folder: str, suffix: str) -> Path:
     return Path(args.out or ".", folder, f"{Path(args.model).stem}.{suffix}")
 
 
-def _saved(args: Namespace, case: Case) -> Record:
-    path = _path(args, case.folder, f"{args.command_name}.json")
+def _gathered(args: Namespace, cases: Sequence[Case]) -> list[Record]:
+    paths = [_path(args, case.folder, f"{args.command_name}.json") for case in cases]
     try:
-        record = records.read(path)
-        if record.get("case") != case.swept or record.get("model", {}).get("constants") not in (None, case.constants):
-            raise InputError("this is the result of other constants; run the case again", Place(str(path)))
-    except InputError as error:
-        raise in_case(error, case.swept) from None
-    return record
+        source = _source_of(args)
+    except InputError:
+        # The results may have been taken to where the model is not.
+        source = None
+    return gathered(cases, paths, source, schedule_in(args, cases[0]), vars(args))
 
 
 def _check_outputs(args: Namespace, case: Case) -> None:

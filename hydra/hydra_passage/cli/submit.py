@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import hydra_launch
 
 from hydra_passage.cli import flags, values
-from hydra_passage.cli.command import Command, chosen_cases, finished, loaded_cases, measured_times
+from hydra_passage.cli.command import Command, chosen_cases, finished, loaded_cases, measured_times, schedule_in
 from hydra_passage.cli.flags import Flag
 from hydra_passage.cli.parser import parse
 from hydra_passage.core.errors import InputError
@@ -22,8 +22,16 @@ from hydra_passage.output.terminal import say
 if TYPE_CHECKING:
     from hydra_passage.core.parallel import Team
 
-# A larger model or file of measured times is not read on the login node.
+# A larger file is not read on the login node.
 _MOST_BYTES_TO_CHECK = 2**22
+
+
+def _can_be_read(name: str | None) -> bool:
+    """Whether the file that a flag names, if it names one, is there and is small enough to be checked."""
+    if name and not Path(name).is_file():
+        log.warning("there is no file %s yet", name)
+        return False
+    return not name or Path(name).stat().st_size <= _MOST_BYTES_TO_CHECK
 
 
 def _planned(words: list[str]) -> tuple[str, list[str], int]:
@@ -38,15 +46,12 @@ def _planned(words: list[str]) -> tuple[str, list[str], int]:
     if not hasattr(queued, "model"):
         return queued.command_name, words, 0
     model, cases = Path(queued.model), chosen_cases(queued)
-    if not model.is_file():
-        log.warning("there is no file %s yet", model)
-    elif model.stat().st_size <= _MOST_BYTES_TO_CHECK:
+    if _can_be_read(queued.model):
         loaded_cases(queued, cases[:: max(len(cases) - 1, 1)])
-    data = Path(queued.against) if getattr(queued, "against", None) else None
-    if data and not data.is_file():
-        log.warning("there is no file %s yet", data)
-    elif not data or data.stat().st_size <= _MOST_BYTES_TO_CHECK:
+    if _can_be_read(getattr(queued, "against", None)):
         measured_times(queued)
+    if _can_be_read(getattr(queued, "schedule", None)):
+        schedule_in(queued, cases[0])
     if not cases[0].swept or queued.case is not None or queued.gather:
         return model.stem, words, 0
     if queued.out is None:

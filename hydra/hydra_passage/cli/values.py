@@ -51,7 +51,8 @@ def times(text: str) -> tuple[float, ...]:
     if ":" not in text:
         return tuple(checked_times([number(item) for item in text.split(",")]).tolist())
     if text.count(":") != 2:
-        raise InputError(f"'{text}' is not a range; write START:STOP:STEP, as in 0:30:0.1")
+        hint = "; a time of day is a number, such as 8.5 for 8:30" * bool(re.fullmatch(r"\d\d?:[0-5]\d", text))
+        raise InputError(f"'{text}' is not a range; write START:STOP:STEP, as in 0:30:0.1{hint}")
     start, stop, step = map(number, text.split(":"))
     return time_range(start, stop, step)
 

@@ -56,7 +56,16 @@ class Schedule:
 
     def row_at(self, time: float) -> int:
         """The row that holds at a time. At a change, it is the new one."""
-        return bisect.bisect_right(self.times, time % self.period if self.period else time) - 1
+        return bisect.bisect_right(self.times, self.folded(time)[1]) - 1
+
+    def folded(self, time: float) -> tuple[float, float]:
+        """The whole periods before a time, and the rest. A time that misses a change only by rounding is at it."""
+        periods, rest = divmod(time, self.period) if self.period else (0.0, time)
+        following = bisect.bisect_left(self.times, rest)
+        change = self.times[following] if following < len(self.times) else self.period or math.inf
+        if not 0 < change - rest <= 1e-15 * time:
+            return periods, rest
+        return (periods + 1, 0.0) if change == self.period else (periods, change)
 
     def sources(self, source: Source) -> list[Source]:
         """The source under each row, not yet validated: do that `within` the row. Equal rows share one object.
@@ -131,15 +140,15 @@ def schedule_of(given: ScheduleLike, period: float | None, at: float | None) -> 
     if period is not None and not (_is_time(period) and period > 0):
         raise InputError(f"the period must be a finite time above 0, not {period!r}", argument("period"))
     if at is not None and not _is_time(at):
-        raise InputError(f"the start must be a finite time of at least 0, not {at!r}", argument("at"))
+        way_out = "; sweep() takes several" * (isinstance(at, Iterable) and not isinstance(at, str))
+        raise InputError(f"the start must be a finite time of at least 0, not {at!r}{way_out}", argument("at"))
     _check_times(written, period)
     if written.times[0] > 0:
         rows, places = (written.rows[-1] if period else {}, *written.rows), written.places
         first = places[-1:] if period else places[:1]
         written = replace(written, times=(0.0, *written.times), rows=rows, places=first + places)
-    if period is None:
-        return replace(written, at=float(at or 0))
-    return replace(written, period=float(period), at=None if at is None else float(at) % period)
+    written = replace(written, period=period and float(period))
+    return replace(written, at=None if period and at is None else written.folded(float(at or 0))[1])
 
 
 def _is_time(value: object) -> bool:

@@ -75,7 +75,7 @@ def _from_columns(given: Sequence[tuple[str, object]], place: Place) -> Table:
 
 
 def _cell(value: object) -> Cell:
-    if isinstance(value, Real) and not isinstance(value, bool):
+    if isinstance(value, Real) and not isinstance(value, bool | np.timedelta64):
         return "" if math.isnan(value) else float(value)
     return "" if value is None or str(value) == "<NA>" else tidy(str(value)).strip()
 

@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 
 _MOST_BORDERS, _MOST_ATOMS = 64, 12
 _MARKERS = "osD^v<>p"
+# A line that changes by less than this share of its height shows only rounding.
+_FLAT = 1e-7
 
 
 def figure_of(results: Sequence[Record], names: Sequence[str | None] = ()) -> Figure:
@@ -256,7 +258,9 @@ def _measures_over_time(cases: Sequence[Record], labels: Sequence[str]) -> Figur
 
 
 def _trends(cases: Sequence[Record]) -> Figure:
-    names = list(dict.fromkeys(name for case in cases for name, _ in records.answers(case)))
+    found = [answer for case in cases for answer in records.answers(case)]
+    # An answer that is infinite in every case has nothing to draw.
+    names = list(dict.fromkeys(name for name, _ in [answer for answer in found if answer[1] is not None] or found))
     figure, panels = named_panels(names)
     for panel, name in zip(panels, names, strict=True):
         _trend(panel, [case for case in cases if name in dict(records.answers(case))], [name])
@@ -277,21 +281,24 @@ def _trend(panel: Axes, cases: Sequence[Record], names: Sequence[str]) -> None:
         panel.set_xticks(list(position.values()), [shown(text, 16) for text in texts], **LITERAL)
     if all(place.is_integer() for place in position.values()) and texts[0].lstrip("-").isdecimal():
         panel.locator_params(axis="x", integer=True)
-    points: dict[str, list[tuple[float, float]]] = {}
+    points: dict[tuple[str, str], list[tuple[float, float]]] = {}
     for case in cases:
         others = records.settings_text({name: text for name, text in case["case"].items() if name != axis})
         for name, value in records.answers(case):
             if name in names:
-                key = " ".join([name] * (len(names) > 1) + [others]).strip()
-                points.setdefault(key, []).append((position[case["case"][axis]], value))
-    colours = colours_for(len(points)) if len(names) == 1 else ["0.3"] * len(points)
-    lines = [
-        draw_curve(
-            panel, [x for x, _ in pairs], [y for _, y in pairs], colour, marker=_MARKERS[k % len(names) % 8], ms=4
-        )
-        for k, (pairs, colour) in enumerate(zip(points.values(), colours, strict=True))
-    ]
+                points.setdefault((name, others), []).append((position[case["case"][axis]], value))
+    choices = list(dict.fromkeys(others for _, others in points))
+    colours = dict(zip(choices, ["0.3"] if len(choices) == 1 < len(names) else colours_for(len(choices)), strict=True))
+    markers = {name: _MARKERS[k % len(_MARKERS)] for k, name in enumerate(names)}
+    for (name, others), pairs in points.items():
+        draw_curve(panel, [x for x, _ in pairs], [y for _, y in pairs], colours[others], marker=markers[name], ms=4)
+    low, high = panel.get_ylim()
+    if high - low < _FLAT * abs(high):
+        panel.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
     is_start = axis == "at" and "schedule" in cases[0].get("settings", {})
     panel.set_xlabel("time of the start" if is_start else shown(axis)).set(**LITERAL)
-    if len(lines) > 1:
-        add_legend(panel, lines, [shown(key, 30) for key in points], loc="best")
+    # A marker tells the answer, and a colour the other constants.
+    keys = [(name, Line2D([], [], color="0.3", marker=markers[name], ms=4)) for name in names if len(names) > 1]
+    keys += [(others, Line2D([], [], color=colours[others])) for others in choices if len(choices) > 1]
+    if keys:
+        add_legend(panel, [line for _, line in keys], [shown(text, 30) for text, _ in keys], loc="best")

@@ -15,9 +15,10 @@ from hydra_passage.core.spelling import argument, option
 from hydra_passage.equations.pieces import Piece
 from hydra_passage.languages.schedule import Schedule, unknown_column
 from hydra_passage.languages.source import Source
-from hydra_passage.model.expression import ONE, folded
+from hydra_passage.model.expression import ONE, ZERO, all_of, apply, folded
 from hydra_passage.model.firing import firing_conditions, vanishing
 from hydra_passage.model.model import Action, Model, Time, Transition
+from hydra_passage.model.timers import phase_of
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run
 from hydra_passage.problems.timeline import Timeline
@@ -131,6 +132,7 @@ class RowChains:
         with run.timed("generate"):
             explored = _explored(run, schedule, models)
             chains = once_each(lambda model: chain_between(explored.under(model, run.team), run.team), models)
+            once_each(_require_unbroken_timers, chains)
         return cls(run, schedule, chains)
 
     @cached_property
@@ -200,6 +202,18 @@ def _require_vanishing(model: Model, explored: Explored) -> None:
         cause = "the schedule changes which states vanish: time passes in a state that another row leaves at once"
         way_out = f"keep scheduled constants out of immediate guards, or use {option('method', 'simulation')}"
         raise InputError(f"{cause}; {way_out}", Place(model.origin.name))
+
+
+def _require_unbroken_timers(chain: Chain) -> None:
+    """A change leaves the state as it is, so a timer that the new row disables would keep its phase."""
+    if (phasing := chain.model.phasing) is None:
+        return
+    for number, timer in enumerate(phasing.timed.timers):
+        broken = all_of([apply("ne", phase_of(phasing, number), ZERO), apply("not", timer.guard)])
+        if chain.count(chain.where(broken, f"the condition of '{timer.name}'", timer.place)):
+            cause = f"the schedule may disable '{timer.name}' while its timer runs, and no chain then starts that anew"
+            way_out = f"a passage can take {option('method', 'simulation')} with {option('source', 'init')}"
+            raise chain.team.failing(InputError(f"{cause}; {way_out}", timer.place))
 
 
 def require_uniformization(method: str, lump: bool, simulates: bool) -> None:

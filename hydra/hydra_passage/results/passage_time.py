@@ -137,7 +137,8 @@ class PassageTime(ABC):
                 return found
         refusal = RunError(
             f"a tail chance of {q:g} is beyond the accuracy of this result by {self.method}, whose error bound is "
-            f"{self.error_bound:.1e}; on a Markov chain, {option('method', 'uniformization')} keeps thin tails"
+            f"{self.error_bound:.1e}; on a Markov chain with constant rates, "
+            f"{option('method', 'uniformization')} keeps thin tails"
         )
         refusal.on_all_ranks = True
         raise refusal

@@ -38,7 +38,7 @@ def transient_along(
         totals = found.totals[which]
     else:
         assert period is not None
-        periods, within = np.divmod(times, period)
+        periods, within = np.array([timeline.schedule.folded(time) for time in times.tolist()]).T
         points, which = np.unique(np.append(within, period), return_inverse=True)
         found, which = _followed(timeline, timeline.beginnings[0], watched, points, whole), which[:-1]
         found.inherit(timeline.error)

@@ -11,6 +11,7 @@ from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import argument, option
 from hydra_passage.equations.refinement import NoConvergence
 from hydra_passage.languages.source import Source
+from hydra_passage.languages.toml.scheduled import scheduled_network
 from hydra_passage.output.records import QUANTILES, Record
 from hydra_passage.problems.run import keeping
 from hydra_passage.problems.truncation import given_tolerance
@@ -36,9 +37,14 @@ def answer(request: Request) -> PassageTime:
     run, source, kept = request.run, request.source, request.run.kept
     written = source.written if isinstance(source, StoredChain) else source
     with run.team.together():
-        network = written.network
-        _refuse_the_rough(request.method, bool(written.fitted or (network and network.fitted and not written.system)))
-        constants, every = constants_named(written, request.sensitivity)
+        if schedule := request.question.schedule:
+            network = scheduled_network(written, schedule).whole if written.is_network else None
+            is_fitted = network.fitted if network else schedule.sources(written)[0].fitted
+        else:
+            network = written.network
+            is_fitted = network.fitted if network and not written.system else written.fitted
+        _refuse_the_rough(request.method, bool(is_fitted))
+        constants, every = constants_named(written, request.sensitivity, schedule)
     with keeping() as run.kept:
         plain = replace(request, sensitivity=())
         # A tolerance of the caller's own keeps a large network from being simulated.
@@ -60,7 +66,7 @@ def of_a_formula(
     law: PassageTime, source: Source, names: Sequence[str], quantiles: Sequence[float] | None, moments: int | None
 ) -> PassageTime:
     """The closed form `law` of a source, with its derivatives. It needs no other rank."""
-    constants, every = constants_named(source.written if isinstance(source, StoredChain) else source, names)
+    constants, every = constants_named(source.written if isinstance(source, StoredChain) else source, names, None)
     figures = _figures_of(law, quantiles, moments)
     _attach(figures, constants, every, _by_formula(figures))
     return law
@@ -115,9 +121,9 @@ def _adjoint(request: Request, figures: Figures, constants: int) -> Differentiat
     from hydra_passage.studies.sensitivity.adjoint import AdjointFigures
     from hydra_passage.studies.sensitivity.of_a_model import ModelChanges
 
-    network, report = request.source.network, figures.law.report
-    if request.source.has_timers or request.question.is_retimed:
+    if request.question.is_retimed or request.source.has_timers:
         raise Unsuited("it has timers, a clock or a schedule")
+    network, report = request.source.network, figures.law.report
     is_large = (report.states or 0) > UNASKED_STATES
     in_a_model = network and network.is_jackson and (network.closed_customers or network.path or is_large)
     if request.follows_a_customer and not in_a_model:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,10 @@ from functools import cached_property
 from hydra_passage.core.errors import InputError, suggestion
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import argument
+from hydra_passage.languages.schedule import Schedule
 from hydra_passage.languages.source import Source
+from hydra_passage.languages.toml.scheduled import scheduled_network
+from hydra_passage.problems.scheduled_chains import models_under
 from hydra_passage.studies.cases import joined
 
 # The step of a difference of rates, as a share of the constant. Rounding and curvature then each leave about 1e-11.
@@ -47,6 +50,8 @@ class Constant:
     source: Source
     name: str
     value: float
+    # The source need be sound only under this.
+    schedule: Schedule | None
 
     @property
     def span(self) -> float:
@@ -61,20 +66,22 @@ class Constant:
     def moved(self, share: float) -> Source:
         """The source with the constant at 1 + `share` times its value."""
         with silence():
-            return self.source.with_constants(
-                joined(self.source, {self.name: repr(float(self.value * (1 + share)))})
-            ).validated()
+            moved = self.source.with_constants(joined(self.source, {self.name: repr(float(self.value * (1 + share)))}))
+            if self.schedule is None:
+                return moved.validated()
+            (scheduled_network if moved.is_network else models_under)(moved, self.schedule)
+            return moved
 
 
-def constants_named(source: Source, names: Sequence[str]) -> tuple[list[Constant], bool]:
+def constants_named(source: Source, names: Sequence[str], schedule: Schedule | None) -> tuple[list[Constant], bool]:
     """The constants with these names, and whether they are "all" that are real."""
-    numbers = source.numbers
+    numbers = (schedule.sources(source)[0] if schedule else source).numbers
     every = any(name.lower() == "all" and name not in numbers for name in names)
     named = [name for name in dict.fromkeys(names) if name in numbers or name.lower() != "all"]
-    found = {name: _real(source, name) for name in named}
+    found = {name: _real(source, name, numbers, schedule) for name in named}
     for name in numbers if every else ():
         try:
-            found[name] = _real(source, name)
+            found[name] = _real(source, name, numbers, schedule)
         except NoDerivative as reason:
             log.debug("%s", reason.message)
     if not found:
@@ -82,15 +89,16 @@ def constants_named(source: Source, names: Sequence[str]) -> tuple[list[Constant
     return list(found.values()), every
 
 
-def _real(source: Source, name: str) -> Constant:
-    numbers = source.numbers
+def _real(source: Source, name: str, numbers: Mapping[str, float], schedule: Schedule | None) -> Constant:
+    if schedule and name in schedule.names:
+        raise NoDerivative.by(name, "it is a column of the schedule, and so has no one value")
     if name not in numbers and name in source.constants:
         raise NoDerivative.by(name, "it is no number that sets only rates; compare its values in a sweep")
     if name not in numbers:
         raise InputError(f"the model sets no constant '{name}'{suggestion(name, numbers)}", argument("sensitivity"))
     if not numbers[name]:
         raise NoDerivative.by(name, "it is 0, where the model may gain states; give it a small value")
-    constant = Constant(source, name, float(numbers[name]))
+    constant = Constant(source, name, float(numbers[name]), schedule)
     try:
         constant.neighbours  # noqa: B018
     except InputError as error:
