@@ -143,12 +143,12 @@ def measured_times(args: Namespace) -> np.ndarray | None:
         raise InputError(error.message, Place(args.against)) from None
 
 
-def schedule_in(args: Namespace, case: Case) -> Schedule | None:
-    """The schedule of a case, if the command has one."""
+def schedule_in(args: Namespace) -> Schedule | None:
+    """The command's schedule, if it has one, with the first of its starts."""
     from hydra_passage.languages.schedule import schedule_of
 
-    at = next(iter(getattr(args, "at", None) or [None])) if case.at is None else case.at
-    return schedule_of(getattr(args, "schedule", None), getattr(args, "period", None), at)
+    schedule, period, starts = (getattr(args, name, None) for name in ("schedule", "period", "at"))
+    return schedule_of(schedule, period, starts[0] if starts else None)
 
 
 def _take_properties(args: Namespace) -> None:
@@ -242,7 +242,7 @@ def _gathered(args: Namespace, cases: Sequence[Case]) -> list[Record]:
     except InputError:
         # The results may have been taken to where the model is not.
         source = None
-    return gathered(cases, paths, source, schedule_in(args, cases[0]), vars(args))
+    return gathered(cases, paths, source, schedule_in(args), vars(args))
 
 
 def _check_outputs(args: Namespace, case: Case) -> None:

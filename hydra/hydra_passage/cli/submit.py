@@ -51,7 +51,7 @@ def _planned(words: list[str]) -> tuple[str, list[str], int]:
     if _can_be_read(getattr(queued, "against", None)):
         measured_times(queued)
     if _can_be_read(getattr(queued, "schedule", None)):
-        schedule_in(queued, cases[0])
+        schedule_in(queued)
     if not cases[0].swept or queued.case is not None or queued.gather:
         return model.stem, words, 0
     if queued.out is None:

@@ -22,6 +22,9 @@ from hydra_passage.core.spelling import argument, constant_argument, option
 from hydra_passage.languages.source import Source
 from hydra_passage.output.records import Record
 
+# A time that is meant to be that of a change may have been rounded down by this share of itself.
+ROUNDING = 1e-15
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -63,7 +66,7 @@ class Schedule:
         periods, rest = divmod(time, self.period) if self.period else (0.0, time)
         following = bisect.bisect_left(self.times, rest)
         change = self.times[following] if following < len(self.times) else self.period or math.inf
-        if not 0 < change - rest <= 1e-15 * time:
+        if not 0 < change - rest <= ROUNDING * time:
             return periods, rest
         return (periods + 1, 0.0) if change == self.period else (periods, change)
 

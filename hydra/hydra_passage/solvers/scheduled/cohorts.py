@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebint
 
-from hydra_passage.languages.schedule import Schedule
+from hydra_passage.languages.schedule import ROUNDING, Schedule
 from hydra_passage.problems.course import ARRIVED
 from hydra_passage.problems.timeline import gauss
 from hydra_passage.solvers.scheduled.cycle import Cycle
@@ -112,8 +112,7 @@ class Moment(Cohort):
         return max(self.time_of(number) - self.at, 0.0)
 
     def numbers_after(self, t: np.ndarray) -> np.ndarray:
-        # A time that is meant to be that of a change may have been rounded down.
-        return self.numbers_at((self.at + t) * (1 + 1e-15))
+        return self.numbers_at((self.at + t) * (1 + ROUNDING))
 
     def figures(self, t: np.ndarray) -> np.ndarray:
         found, numbers = np.zeros((len(t), CDF + self.traced)), self.numbers_after(t)

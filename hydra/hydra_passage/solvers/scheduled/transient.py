@@ -12,6 +12,7 @@ from hydra_passage.core import progress
 from hydra_passage.core.errors import TooLarge
 from hydra_passage.core.spelling import option
 from hydra_passage.equations.pieces import hops_for
+from hydra_passage.languages.schedule import ROUNDING
 from hydra_passage.problems.timeline import Timeline
 from hydra_passage.results.report import Report
 from hydra_passage.results.transient import Transient
@@ -75,8 +76,7 @@ def _followed(
             periods, row = divmod(number, len(schedule.times))
             end = periods * (schedule.period or 0.0) + (*schedule.times, schedule.period or math.inf)[row + 1]
             while True:
-                # A time that is meant to be that of a change may have been rounded down.
-                is_asked = times[done] < end * (1 - 1e-15)
+                is_asked = times[done] < end * (1 - ROUNDING)
                 stop = float(times[done]) if is_asked else end
                 carried = timeline.pieces[row].carry(x[None], max(stop - now, 0.0), watched[row])
                 x, now, total, error = (
