@@ -41,6 +41,7 @@ def passage(
     stop: Actions = None,
     probe: str | None = None,
     lump: bool = False,
+    truncate: bool = False,
     vanishing: str | None = None,
     clock: str | Term | None = None,
     horizon: float | None = None,
@@ -61,6 +62,9 @@ def passage(
     `vanishing="count"` lets them meet the target and the exclusion. `start` and `stop` name actions in place of the
     states, as does `probe="a:start, b:stop"`. `lump` solves the coarsest lumped chain that gives the same answer.
 
+    `truncate` keeps only the states that matter at this `tolerance`, as is always done for an unbounded model. The
+    result then has `cdf_interval` and `ppf_interval`. If memory runs out first, `report.shortfall` says so.
+
     A time that is not exponential becomes phases, and the error that this adds is the report's `fit_error`. With no
     `tolerance`, the passage is simulated where that would exceed 0.01, or where a network's chain is too large; and it
     always is with `method="simulation"`. `samples`, `seed` and `confidence` are those of `simulate`. A network is
@@ -80,7 +84,9 @@ def passage(
     with run.team.together():
         written, changes = loaded_for(model, schedule, period, at)
         states = source, target, exclude, weighting
-        asked = Question(*states, prune, start, stop, probe, lump, vanishing, clock, horizon, changes)
+        asked = Question(
+            *states, prune, start, stop, probe, lump, vanishing, clock, horizon, changes, bool(truncate) or None
+        )
         method, names = checked_method(method, "passage"), tuple(texts_of(sensitivity, "the name of a constant"))
         check_tolerance(tolerance)
         check_sampling(1 if samples is None else samples, seed, confidence)

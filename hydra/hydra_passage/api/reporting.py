@@ -10,8 +10,10 @@ from hydra_passage.core.errors import InputError
 from hydra_passage.core.progress import log
 from hydra_passage.core.times import checked_times
 from hydra_passage.languages.source import Source
-from hydra_passage.output.records import QUANTILES, Record
+from hydra_passage.output.records import CURVES, QUANTILES, Record
+from hydra_passage.results.margins import Figure
 from hydra_passage.results.passage_time import PassageTime, record_of
+from hydra_passage.results.report import Report
 from hydra_passage.results.requirements import Requirement
 
 Requirements = str | Requirement | Sequence[str | Requirement] | None
@@ -23,6 +25,11 @@ def requirements_of(given: Requirements) -> tuple[Requirement, ...]:
         if not isinstance(test, str | Requirement):
             raise InputError(f"a requirement must be text such as 'p95 <= 8', not {type(test).__name__}")
     return tuple(Requirement.parse(test) if isinstance(test, str) else test for test in tests)
+
+
+def _checked(requirement: Requirement, law: PassageTime) -> Record:
+    """On a truncated chain, a requirement is met only if it is throughout the interval of its figure."""
+    return Figure.of(requirement, law).as_json() if law.report.truncated else requirement.check(law)
 
 
 @dataclass(frozen=True)
@@ -43,10 +50,30 @@ class Wanted:
         return list(dict.fromkeys([*self.quantiles, *filter(None, named)]))
 
     def passage(self, model: Source, keywords: Record) -> PassageTime:
-        """The whole passage, with what is wanted of it computed under any checkpoint."""
+        """The whole passage, with what is wanted of it computed under any checkpoint.
+
+        A truncated chain keeps more states for as long as that may decide a requirement.
+        """
+        result = self._computed(model, keywords)
+        if not (self.requirements and result.report.truncated):
+            return result
+        from hydra_passage.projection.refining import refined
+
+        def solve(tolerance: float) -> PassageTime:
+            return self._computed(model, keywords | {"tolerance": tolerance, "truncate": True, "checkpoint": None})
+
+        def doubt(found: PassageTime) -> tuple[float, Report]:
+            figures = [Figure.of(test, self.law(found)) for test in self.requirements]
+            return max((each.high - each.low for each in figures if each.verdict is None), default=0.0), found.report
+
+        return refined(result, keywords.get("tolerance", 1e-10), solve, doubt)
+
+    def _computed(self, model: Source, keywords: Record) -> PassageTime:
         derivatives = bool(keywords.get("sensitivity"))
         levels = () if self.conditional and not derivatives else self.levels
-        asked: Record = {"quantiles": levels, "moments": self.moments, **keywords}
+        # A truncated chain is made to serve all times only if something depends on them.
+        lasting = self.conditional or any(test.function not in ("ppf", *CURVES) for test in self.requirements)
+        asked: Record = {"quantiles": levels, "moments": self.moments or (None if lasting else 0), **keywords}
         if keywords.get("checkpoint") is None or derivatives or not (self.conditional or self.compared):
             return self._fit_to_condition(model, asked)
         # What the passages that end will need is not known yet, so under a checkpoint every time is made ready.
@@ -87,5 +114,5 @@ class Wanted:
             # The derivatives are at the times of the whole passage.
             law.times, more["automatic_times"] = result.grid(), True
         if self.requirements:
-            more["requirements"] = [requirement.check(law) for requirement in self.requirements]
+            more["requirements"] = [_checked(requirement, law) for requirement in self.requirements]
         return record_of(law, self.quantiles, self.moments) | more

@@ -81,6 +81,7 @@ def model_command(
         # A requirement is judged when the cases are gathered.
         sound = records.answered(results) if args.case is None else []
         found = [records.case_prefix(result) + fault for result in sound for fault in faults(result)]
+        found += [records.case_prefix(result) + result["shortfall"] for result in sound if "shortfall" in result]
         if failed := [result for result in results if "status" in result]:
             raise team.failing(_failure(failed, found))
         if found:

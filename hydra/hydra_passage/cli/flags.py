@@ -149,6 +149,7 @@ TRANSIENT_METHOD = method_flag("--method", "NAME", _methods("transient"))
 TOLERANCE = method_flag("--tolerance", "X", "the bound on the absolute error (default 1e-10)", values.number)
 NO_PRUNE = method_flag("--no-prune", None, "keep every state in P'", dest="prune", action="store_false")
 LUMP = method_flag("--lump", None, "merge the states that the question cannot tell apart")
+TRUNCATE = method_flag("--truncate", None, "keep only the states that matter at this tolerance")
 PARTITIONER = method_flag("--partitioner", "NAME", "metis (default), hypergraph, linear or random")
 SAMPLING = (
     method_flag("--samples", "N", "how many passages or customers a simulation follows", values.whole(1)),

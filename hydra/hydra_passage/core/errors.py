@@ -45,6 +45,14 @@ class Unstable(InputError):
     """The model is well formed, but some queue grows for ever, so it has no long run."""
 
 
+class Overflow(InputError):
+    """A transition takes a variable out of its type or its range."""
+
+
+class Unbounded(InputError):
+    """The search has met a variable that nothing bounds, and its caller can keep only the likely states instead."""
+
+
 class TooManyStates(InputError):
     """The search has passed the limit that the caller set."""
 

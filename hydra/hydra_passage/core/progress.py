@@ -10,6 +10,20 @@ from typing import Protocol
 log = logging.getLogger("hydra_passage")
 
 
+@contextmanager
+def silence() -> Iterator[None]:
+    """Drops the remarks on the enclosed work, which only serves some other answer."""
+
+    def refuse(_: logging.LogRecord) -> bool:
+        return False
+
+    log.addFilter(refuse)
+    try:
+        yield
+    finally:
+        log.removeFilter(refuse)
+
+
 class Display(Protocol):
     """Shows the progress of steps. Steps nest, so `update` and `finish` concern the latest one started."""
 

@@ -1,4 +1,4 @@
-"""How a finite model stands for a system with an unbounded queue."""
+"""How a finite model stands for a system with an unbounded queue, or a part of a chain for the whole."""
 
 from __future__ import annotations
 
@@ -38,6 +38,8 @@ class Cut:
     The cut was made to lose at most `tolerance`. One with no `edge` serves only the model's own passage, which takes
     no time with probability `atom`, and which may be that of the customers who are served. `states` estimates the size
     of a chain that may be too large to build. A finite network's passage has a `truncation` of 0.
+
+    A `guided` cut keeps only the states that one question is likely to meet, within any `truncation`.
     """
 
     truncation: int
@@ -48,6 +50,7 @@ class Cut:
     atom: float = 0.0
     served_probability: float | None = None
     losses: Mapping[str, float] | None = None
+    guided: bool = False
 
     @property
     def level(self) -> int | None:
@@ -57,4 +60,5 @@ class Cut:
         own = Report(
             served_probability=self.served_probability, losses=self.losses, instant_probability=self.atom or None
         )
-        return own | Report(truncation=self.truncation, lost_mass=self.lost.size) if self.truncation else own
+        lost = Report(truncation=self.truncation or None, truncated=self.guided or None, lost_mass=self.lost.size)
+        return own | lost if self.truncation or self.guided else own

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from hydra_passage.core.errors import InputError, Place
+from hydra_passage.core.errors import InputError, Overflow, Place
 from hydra_passage.model.expression import Expr, Undefined, value_of
 from hydra_passage.model.model import Invariant, Model, Transition
 
@@ -40,5 +40,5 @@ class Inspection:
             if not variable.low <= value <= variable.high or value != int(value):
                 limits = f"its type of whole numbers from {variable.low} to {variable.high}"
                 cause = f"{title} sets {variable.name} to {value:.16g} in state {shown}, outside {limits}"
-                raise InputError(f"{cause}; guard the transition, or widen the type", place)
+                raise Overflow(f"{cause}; guard the transition, or widen the type", place)
         return successor

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING
 
+from hydra_passage.core.accuracy import Bound
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.model.cut import Cut
 from hydra_passage.model.expression import ONE, ZERO, Expr
@@ -182,6 +183,15 @@ class Phasing:
     fit_error: float | None = None
 
 
+@dataclass(frozen=True)
+class Sources:
+    """Some source states: the variables' values (one row a state), their weights, and the weight of all the others."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    lost: Bound = field(default_factory=Bound)
+
+
 def _no_syntax(text: str, place: Place) -> Expr:
     raise InputError("this model has no language in which to write an expression", place)
 
@@ -205,11 +215,13 @@ class Model:
     parameters: Mapping[str, float] = field(default_factory=dict)
     # The product form, where one is known: states (one a row) to the logarithm of their unnormalised probability.
     log_stationary: Callable[[np.ndarray], np.ndarray] | None = None
+    # The likeliest source states of its own passage, where a formula lists them: all but this share of their weight.
+    likely_sources: Callable[[float], Sources] | None = None
     # Replaces `transitions` for an explicit chain.
     listing: Listing | None = None
     # A transition with a sojourn time makes the model semi-Markov, whatever is given here.
     time: Time = Time.CONTINUOUS
-    # How an unbounded system was made finite.
+    # How an unbounded system was made finite, or a large one smaller.
     cut: Cut | None = None
     # How timers were made into phases.
     phasing: Phasing | None = None
@@ -222,6 +234,11 @@ class Model:
     def has_immediate(self) -> bool:
         """Whether some transition takes no time, so that states may vanish."""
         return any(action.immediate for action in self.transitions)
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether its chain has only the states that matter to one question."""
+        return self.cut is not None and self.cut.guided
 
     @property
     def timers(self) -> list[Transition]:

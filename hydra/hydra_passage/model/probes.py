@@ -157,6 +157,7 @@ def marked(model: Model, probe: Probe, exclude: Expr = FALSE) -> Model:
         transitions=tuple(actions),
         invariants=model.invariants + invariants,
         log_stationary=None,
+        likely_sources=None,
     )
 
 

@@ -34,8 +34,10 @@ def summaries(record: Record) -> list[tuple[list[str] | None, list[Row]]]:
     about: list[Row] = [*about_rows(record), *_timing(record.get("settings") or {})]
     if record.get("conditional"):
         about.append(("conditional", "all times are of the passages that end"))
-    if "quantile_intervals" in record:
+    if "moment_intervals" in record:
         found = [(None, about), (["", "estimate", *interval_header(record)], _estimates(record))]
+    elif "quantile_intervals" in record:
+        found = [(None, about), (["", "value", *interval_header(record)], _bracketed(record))]
     else:
         found = [(None, about), (None, _statistics(record))]
     if "against" in record:
@@ -95,6 +97,16 @@ def _statistics(record: Record) -> list[Row]:
     if record.get("conditional_error_bound", 0) > 1e-6:
         rows.append(("error bound" + _ENDING, cell(record["conditional_error_bound"], 2)))
     return rows
+
+
+def _bracketed(record: Record) -> list[Row]:
+    """The statistics of a truncated chain, with the lower and upper values that are known."""
+    limits = {records.percentile(level): ends for level, ends in record["quantile_intervals"].items()}
+    limits["reach probability"] = low, high = record["reach_interval"]
+    rows = _statistics(record)
+    if record["reach_probability"] == 1 and high - low > 1e-6:
+        rows.append(("reach probability", 1.0))
+    return [(*row, *limits.get(row[0], ("", ""))) for row in rows]
 
 
 def _estimates(record: Record) -> list[Row]:

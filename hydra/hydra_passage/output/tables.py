@@ -103,8 +103,11 @@ def about_rows(record: Record) -> list[tuple[str, str]]:
         _counted(record[f"lumped_{noun}s"], noun) for noun in ("state", "transition") if f"lumped_{noun}s" in record
     ]
     rows = [("chain", ", ".join(sizes)), ("lumped to", ", ".join(lumped)), ("method", ", ".join(method))]
-    if "truncation" in record:
-        rows.append(("truncation", f"{cell(record['truncation'])}; lost mass {cell(record.get('lost_mass', 0), 2)}"))
+    cuts = [cell(record["truncation"])] if "truncation" in record else []
+    if cuts := cuts + ["the states that matter"] * ("truncated" in record):
+        rows.append(("truncation", f"{', and '.join(cuts)}; lost mass {cell(record.get('lost_mass', 0), 2)}"))
+    if record.get("estimated"):
+        rows.append(("estimated", ", ".join(record["estimated"]).replace("_", " ")))
     return [*model_rows(record), *(row for row in rows if row[1]), *cost_rows(record)]
 
 
@@ -140,8 +143,13 @@ def validation(record: Record) -> str:
 
 def missed_requirements(record: Record) -> list[str]:
     """A line for each requirement that a result does not meet."""
-    tests = record.get("requirements", ())
-    return [f"{test['requirement']} is missed: it is {cell(test['value'])}" for test in tests if not test["met"]]
+    missed = [test for test in record.get("requirements", ()) if not test["met"]]
+    return [f"{test['requirement']} is missed: it is {_figure(test)}" for test in missed]
+
+
+def _figure(test: Record) -> str:
+    low, high = map(cell, test.get("interval", [test["value"]] * 2))
+    return low if low == high else f"from {low} to {high}"
 
 
 def disagreement(record: Record) -> list[str]:

@@ -92,7 +92,9 @@ def to_solve(run: Run, passage: Passage, report: Report, question: Question) -> 
         if isinstance(passage.chain, SemiMarkovChain):
             from hydra_passage.problems.renewal import passage_renewal
 
-            return PassageProblem(passage_renewal(passage.chain, start, *ending), time=model.time, report=report)
+            return PassageProblem(
+                passage_renewal(passage.chain, start, *ending), model.cut, time=model.time, report=report
+            )
         if question.lump:
             lumped = passage.lumped or LumpedPassage(run, passage.chain, passage.begun, *ending)
             system, sizes = lumped.absorbing(start, question.prune)

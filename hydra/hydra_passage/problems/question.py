@@ -50,6 +50,8 @@ class Question:
     clock: str | Term | None = None
     horizon: float | None = None
     schedule: Schedule | None = None
+    # Whether only the states that matter are kept.
+    truncate: bool | None = None
 
     def __post_init__(self) -> None:
         for name in (*ROLES, "clock"):
@@ -153,6 +155,7 @@ class Question:
             "clock": self.clock,
             "horizon": self.horizon and float(self.horizon),
             "schedule": self.schedule and self.schedule.setting(),
+            "truncate": self.truncate or None,
         }
         unusual |= {key: value for key, value in timing.items() if value is not None}
         return {**sets, "weighting": self.weighting, "prune": self.prune, **actions, **unusual}

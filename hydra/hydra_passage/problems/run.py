@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from hydra_partition import Pattern
 
 PARTITIONERS = ("metis", "hypergraph", "linear", "random")
-_OPTIONAL = ("start", "stop", "vanishing", "clock", "horizon", "schedule")
+_OPTIONAL = ("start", "stop", "vanishing", "clock", "horizon", "schedule", "truncate")
 
 _kept: ContextVar[dict[object, object] | None] = ContextVar("kept", default=None)
 
@@ -129,6 +129,10 @@ class Run:
         own = copy.copy(self)
         own._subfolder = name
         return own
+
+    def below(self, name: str) -> Run:
+        """The same run, with a checkpoint folder inside its own."""
+        return self.apart(os.path.join(self._subfolder, name))
 
     def unsaved(self) -> Run:
         """The same run, with no checkpoint."""

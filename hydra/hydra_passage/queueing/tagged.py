@@ -18,8 +18,9 @@ from hydra_passage.core.spelling import command
 from hydra_passage.model.cut import Cut, Edge
 from hydra_passage.model.expression import ONE, TRUE, ZERO, Expr, all_of, any_of, apply, const, sum_of, var
 from hydra_passage.model.firing import total_rate
-from hydra_passage.model.model import Conditions, Model, Transition, Variable
+from hydra_passage.model.model import Conditions, Model, Sources, Transition, Variable
 from hydra_passage.queueing.itinerary import Itinerary, itinerary
+from hydra_passage.queueing.likely import likely_lengths
 from hydra_passage.queueing.network import Network, Node, log_constants, traffic
 from hydra_passage.queueing.truncation import NoChain, least_cut
 
@@ -125,6 +126,7 @@ class _Encoding:
             tuple(transitions),
             passage=Conditions(source, target, exclude, place=network.place),
             log_stationary=self.log_stationary,
+            likely_sources=self.likely_sources,
         )
 
     def _at(self, stage: int) -> Expr:
@@ -217,6 +219,17 @@ class _Encoding:
             flagged = (stage == self.route.first) * last * np.minimum(length, node.width) * node.rate / self.ceiling
             logs += np.log(np.maximum(np.where(states[:, self.fresh] == 1, flagged, 1 - flagged), math.ulp(0.0)))
         return logs
+
+    def likely_sources(self, allowed: float) -> Sources:
+        """By the arrival theorem, the tagged customer finds the others in their own steady state."""
+        network, start = self.network, self.network.start
+        found = likely_lengths(network, self.population - 1, allowed)
+        lengths, count = found.values, len(found.values)
+        ahead = lengths[:, start] * (self.nodes[start].discipline == "fcfs")
+        lengths[:, start] += 1
+        flags = [0] * self.route.laps + [1] * (self.fresh is not None)
+        rest = np.full(count, self.route.first + 1), ahead, *(np.full(count, flag) for flag in flags)
+        return replace(found, values=np.column_stack([lengths, *rest]))
 
     def log_beyond(self) -> tuple[float, float]:
         """`Edge.log_beyond`. The states with N customers weigh at most c N G(N) together.

@@ -9,6 +9,7 @@ import numpy as np
 
 from hydra_passage.core.errors import InputError
 from hydra_passage.output.records import Record
+from hydra_passage.results.bracketed import Bracketed
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.requirements import Requirement
 
@@ -30,8 +31,11 @@ class Figure:
         value = requirement.value_in(law)
         if law.method == "simulation":
             low, high = _sampled(requirement, law)
+        elif isinstance(law, Bracketed):
+            low, high = _bracketed(requirement, law, value)
         else:
-            low, high = _bounded(requirement, law, value) if law.error_bound > _EXACT else (value, value)
+            is_exact = law.error_bound <= _EXACT and not law.report.truncated
+            low, high = (value, value) if is_exact else _bounded(requirement, law, value)
         return cls(requirement, value, min(low, value), max(high, value))
 
     @property
@@ -60,6 +64,16 @@ def _bounded(requirement: Requirement, law: PassageTime, value: float) -> tuple[
     if requirement.function in ("cdf", "sf") or (requirement.function == "reach_probability" and value < 1):
         return max(value - bound, 0.0), min(value + bound, 1.0)
     return value, value
+
+
+def _bracketed(requirement: Requirement, law: Bracketed, value: float) -> tuple[float, float]:
+    function, argument = requirement.function, requirement.argument or 0.0
+    if function == "ppf":
+        return law.ppf_interval(argument)
+    if function not in ("cdf", "sf", "reach_probability") or (function == "reach_probability" and value == 1):
+        return value, value
+    low, high = map(float, law.cdf_interval(math.inf if function == "reach_probability" else argument))
+    return (1 - high, 1 - low) if function == "sf" else (low, high)
 
 
 def _sampled(requirement: Requirement, law: PassageTime) -> tuple[float, float]:

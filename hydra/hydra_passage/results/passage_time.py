@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -15,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from hydra_passage.core.accuracy import ErrorKind, weakest
 from hydra_passage.core.errors import HydraError, InputError, RunError
-from hydra_passage.core.progress import log
+from hydra_passage.core.progress import silence
 from hydra_passage.core.spelling import option
 from hydra_passage.output import notebook
 from hydra_passage.output.records import QUANTILES, Record, plain
@@ -76,6 +75,8 @@ class PassageTime(ABC):
     _ending: Callable[[bool], PassageTime] | None = None
     # The `sensitivities` of the passages that end.
     _ending_sensitivities: Record | None = None
+    # False for a law that has met only some of its model, and refuses to give them.
+    _has_moments = True
 
     def __init__(self, method: str) -> None:
         self.method = method
@@ -101,6 +102,10 @@ class PassageTime(ABC):
         """Raises the bound to cover the error of a value that has been computed."""
         self.error_bound = max(self.error_bound, float(error))
         self.error_kind = weakest(self.error_kind, kind)
+
+    def _margins(self) -> tuple[float, float]:
+        """A value F of the CDF is off by at most the first of these, plus F times the second."""
+        return self.error_bound, 0.0
 
     @abstractmethod
     def _curves(self, t: np.ndarray) -> Curves:
@@ -451,7 +456,7 @@ class Comparison:
 
 def record_of(result: PassageTime, quantiles: Sequence[float] = QUANTILES, moments: int = 2) -> Record:
     """The JSON object of a passage time. On several ranks this is collective."""
-    t = result.grid()
+    t, moments = result.grid(), moments * result._has_moments
     record = _with_report(
         result,
         t=t,
@@ -469,13 +474,8 @@ def _summary_of_ending(result: PassageTime, quantiles: Sequence[float], with_mea
     if not 0 < result._mass < 1 or not (len(quantiles) or with_mean):
         return {}
     law, found, mean = None, {}, None
-
-    def refuse(_: logging.LogRecord) -> bool:
-        return False
-
     # The bound says all that a warning would.
-    log.addFilter(refuse)
-    try:
+    with silence():
         with suppress(InputError, RunError):
             law = result._given_end(brief=True)
             # Later times cost more.
@@ -483,8 +483,6 @@ def _summary_of_ending(result: PassageTime, quantiles: Sequence[float], with_mea
                 found[level] = law.ppf(level)
         with suppress(InputError, RunError):
             mean = law.mean() if law and with_mean else None
-    finally:
-        log.removeFilter(refuse)
     if law is None:
         return {}
     levels = [float(level) for level in quantiles if level in found]

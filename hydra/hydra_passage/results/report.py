@@ -74,7 +74,11 @@ class Report:
     # The parts of the error, and then the whole. A `PassageTime` has its own `error_bound` and `error_kind`.
     weights_error: float | None = None
     truncation: int | None = None
+    truncated: bool | None = None
     lost_mass: float | None = None
+    # The answers of a truncated chain that no bound covers, and why it has missed the tolerance.
+    estimated: Sequence[str] | None = None
+    shortfall: str | None = None
     fit_error: float | None = None
     residual: float | None = None
     error_bound: float | None = None

@@ -72,12 +72,21 @@ class Solved(PassageTime):
         if self._task is None:
             log.warning("this result was unpickled and lacks what is asked, so its model is solved again")
             fresh = self._solve_again()
+            # The result on a truncated chain wraps its law.
+            fresh = fresh if isinstance(fresh, Solved) else vars(fresh)["_law"]
             assert isinstance(fresh, Solved) and fresh._law is not None
-            self._task = fresh._task
+            # Another number of ranks may have kept other states.
+            self._task, self._inherited = fresh._task, max(self._inherited, fresh._inherited, key=lambda own: own.size)
             return fresh._law
         law = solver(method).passage(self._task)
         law.times = self.times
         return law
+
+    def _margins(self) -> tuple[float, float]:
+        if self._law is None or self._law.error_bound < self._method_error:
+            return super()._margins()
+        absolute, relative = self._law._margins()
+        return absolute + self._inherited.size, relative
 
     def _complete(self) -> None:
         self._ask(lambda law: law._complete())

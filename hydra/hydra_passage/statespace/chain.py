@@ -28,6 +28,9 @@ class Chain:
     The chain starts in local state start_rows[k] with probability start_weights[k]. There are several such states
     where the model's initial state vanishes, or an explicit chain has a start distribution. `vanishing` holds some
     share of the reachable vanishing states, if the chain was generated in this run.
+
+    While only some of a model's states are kept, the last `rim` states of a rank are those that its own lead to and
+    that no rank keeps. They are never left, and several ranks may have the same one.
     """
 
     model: Model
@@ -37,6 +40,7 @@ class Chain:
     start_rows: np.ndarray
     start_weights: np.ndarray
     vanishing: np.ndarray | None = None
+    rim: int = 0
 
     @property
     def team(self) -> Team:
@@ -46,6 +50,11 @@ class Chain:
     def moves(self) -> Rows:
         """The matrix whose product with the flow through each state gives the flux into each state."""
         return self.rates
+
+    @property
+    def on_rim(self) -> np.ndarray:
+        """The mask of this rank's rim."""
+        return np.arange(len(self.states)) >= len(self.states) - self.rim
 
     def report(self) -> Report:
         return Report(states=self.rates.size, transitions=self.rates.entries())

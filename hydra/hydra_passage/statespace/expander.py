@@ -72,7 +72,9 @@ class Expander:
         """The moves out of explored states, self-loops included. The next call overwrites them."""
         while (end := expand_all(self.machine, states, self.moves)) == FULL:
             self.grow()
-        assert end != FAULT, "exploration has expanded these states already"
+        if end == FAULT:
+            self.explain_fault(states)
+            raise AssertionError("exploration has made the layout fit these states' successors")
         return self.moves.part(slice(end))
 
     def explain_fault(self, states: np.ndarray) -> np.ndarray:

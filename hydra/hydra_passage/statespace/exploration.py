@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
 from numba import int64, uint64
 
 from hydra_passage.core import progress
-from hydra_passage.core.errors import TooLarge, TooManyStates
+from hydra_passage.core.errors import Overflow, Place, TooLarge, TooManyStates, Unbounded
 from hydra_passage.core.jit import bare_kernel, inline_kernel
 from hydra_passage.core.parallel import Team
 from hydra_passage.core.resources import memory_limit
@@ -20,7 +21,7 @@ from hydra_passage.model.program import LANES
 from hydra_passage.sparse.keytable import KeyTable, hash_of, insert
 from hydra_passage.sparse.rows import MOST_LOCAL_COLUMNS
 from hydra_passage.statespace.expander import Expander
-from hydra_passage.statespace.growth import unbounded_variable
+from hydra_passage.statespace.growth import may_be_unbounded, unbounded_variable
 from hydra_passage.statespace.packing import Layout, extremes, layout_for, pack, repack
 from hydra_passage.statespace.successors import FAULT, FULL, Machine, Moves, expand
 
@@ -30,6 +31,19 @@ _MOST_STATES_ALONE = 1 << 21
 _STATES_A_ROUND = 1 << 15
 _NO_ROOM = -3
 _RECENT_BITS = 15
+# A search that is watched looks for an unbounded variable at this many states, and whenever it has four times more.
+_FIRST_LOOK = 1 << 17
+_watched: ContextVar[bool] = ContextVar("watched", default=False)
+
+
+@contextmanager
+def watching(on: bool = True) -> Iterator[None]:
+    """Makes the enclosed searches raise `Unbounded` as soon as some variable seems to have no bound."""
+    token = _watched.set(on)
+    try:
+        yield
+    finally:
+        _watched.reset(token)
 
 
 class Found(NamedTuple):
@@ -79,7 +93,7 @@ def _unmet(states: np.ndarray, recent: np.ndarray) -> np.int64:
 
 
 @inline_kernel
-def _owner(states: np.ndarray, row: int, ranks: int) -> int:
+def owner_of(states: np.ndarray, row: int, ranks: int) -> int:
     return ((hash_of(states, row) >> uint64(32)) * uint64(ranks)) >> uint64(32)
 
 
@@ -87,7 +101,7 @@ def _owner(states: np.ndarray, row: int, ranks: int) -> int:
 def _to_owners(states: np.ndarray, boxes: np.ndarray, filled: np.ndarray) -> None:
     """Appends each state to its owner's box."""
     for row in range(len(states)):
-        owner = _owner(states, row, len(boxes))
+        owner = owner_of(states, row, len(boxes))
         at = uint64(filled[owner])
         filled[owner] += 1
         for word in range(states.shape[1]):
@@ -168,18 +182,26 @@ class _Search:
         return Found(self.expander.layout, self.table.keys[: self.expanded], self.table.keys[self.expanded :])
 
     def run(self, saved: SavedSearch) -> None:
-        team, finished = self.team, False
+        team, finished, next_look = self.team, False, _FIRST_LOOK
         while not finished:
-            with team.together():
-                misfit, outgoing = self._expand_shared() if self.shared else (self._expand_alone(), [])
+            try:
+                with team.together():
+                    misfit, outgoing = self._expand_shared() if self.shared else (self._expand_alone(), [])
+            except Overflow:
+                self._stop_if_unbounded()
+                raise
             for states in team.alltoall(outgoing) if self.shared else []:
                 self.table.add(states)
             counts = [self.expanded, self.table.count, self.table.count > self._capacity(), misfit is not None]
             expanded, found, crowded, unfit = team.sum(np.array(counts)).tolist()
             progress.report(found)
             if crowded or (self.most_states is not None and found > self.most_states):
+                self._stop_if_unbounded()
                 self._refuse(found, bool(crowded))
             finished, share = expanded == found, self._worth_sharing(expanded, found)
+            if found >= next_look and not finished:
+                next_look = 4 * found
+                self._stop_if_unbounded()
             if not finished and (unfit or (share and not self.shared)):
                 self.shared |= share
                 self._rebuild([state for state in team.allgather(misfit) if state is not None] if unfit else [])
@@ -252,16 +274,27 @@ class _Search:
         words = self.table.store.shape[1]
         return min(max(self.memory - (400 << 20), self.memory // 8) // (48 * words + 40), MOST_LOCAL_COLUMNS)
 
-    def _refuse(self, found: int, crowded: bool) -> None:
-        """Stops a search that has grown too large, and names a variable that seems to have no bound."""
+    def _runaway(self) -> str | None:
+        """Says which variable seems to have no bound, if one does."""
+        if not may_be_unbounded(self.model):
+            return None
         early_least, early_greatest = self._extremes(self.table.keys[: self.table.count // 8 + 1])
         least, greatest = self._extremes(self.table.keys)
         rise, fall = greatest - early_greatest, np.minimum(early_least, 0) - least
         growth = np.where(fall > rise, -fall, rise)
-        advice = ". Make the model smaller"
-        if (v := unbounded_variable(self.team, self.expander, self.table.keys[: self.expanded], growth)) is not None:
-            reached = greatest[v] if growth[v] > 0 else least[v]
-            advice = f"; {self.model.variables[v].name} keeps growing, and has reached {reached}. Bound the model"
+        if (v := unbounded_variable(self.team, self.expander, self.table.keys[: self.expanded], growth)) is None:
+            return None
+        reached = greatest[v] if growth[v] > 0 else least[v]
+        return f"{self.model.variables[v].name} keeps growing, and has reached {reached}"
+
+    def _stop_if_unbounded(self) -> None:
+        if _watched.get() and (runaway := self._runaway()):
+            raise self.team.failing(Unbounded(runaway, Place(self.model.origin.name)))
+
+    def _refuse(self, found: int, crowded: bool) -> None:
+        """Stops a search that has grown too large, and names a variable that seems to have no bound."""
+        advice = f"; {runaway}. Bound the model" if (runaway := self._runaway()) else ". Make the model smaller"
+        advice += f", or keep only its likely states with {option('truncate', True)}" * _watched.get()
         name = self.model.origin.name
         if crowded:
             cause = f"stopped at {found:,} states, before the {self.memory / 2**30:.1f} GB that a rank may use run out"

@@ -20,7 +20,7 @@ from hydra_passage.sparse.rows import Rows, check_local_size
 from hydra_passage.statespace.chain import Chain
 from hydra_passage.statespace.expander import Expander
 from hydra_passage.statespace.exploration import SavedSearch, explore
-from hydra_passage.statespace.ordering import global_indices, locate, rising_indices, sort_across
+from hydra_passage.statespace.ordering import columns_for, global_indices, locate, sort_across
 from hydra_passage.statespace.packing import layout_for, pack
 from hydra_passage.statespace.successors import Moves
 from hydra_passage.statespace.vanishing import Resolver
@@ -31,7 +31,7 @@ _BATCH = 1 << 13
 def markov_chain(found: Tangible, team: Team) -> Chain:
     """The chain of the states that the first pass has found."""
     with progress.step("rates", "states"):
-        return found.chain(_rates(team, found.states, found.expander, found.resolve))
+        return found.chain(*_rates(team, found.states, found.expander, found.resolve))
 
 
 class Tangible(NamedTuple):
@@ -43,11 +43,12 @@ class Tangible(NamedTuple):
     start: Moves
     vanishing: np.ndarray | None = None
 
-    def chain(self, rates: Rows) -> Chain:
-        rows = global_indices(rates.team, self.states, self.start.state) - rates.first
-        here = (rows >= 0) & (rows < len(self.states))
+    def chain(self, rates: Rows, rim: np.ndarray) -> Chain:
+        team, count = rates.team, len(self.states)
+        rows = global_indices(team, self.states, self.start.state) - team.offsets(count)[team.rank]
+        here, states = (rows >= 0) & (rows < count), np.concatenate([self.states, rim]) if len(rim) else self.states
         model, layout = self.expander.model, self.expander.layout
-        return Chain(model, layout, self.states, rates, rows[here], self.start.rate[here], self.vanishing)
+        return Chain(model, layout, states, rates, rows[here], self.start.rate[here], self.vanishing, len(rim))
 
 
 def tangible_states(model: Model, team: Team, most_states: int | None, saved: SavedSearch | None = None) -> Tangible:
@@ -125,7 +126,8 @@ def forecast(states: np.ndarray, expander: Expander, resolve: Resolver) -> tuple
     return n * len(moves.row) // max(len(sample), 1), int(0.9 * n * pairs.count / max(len(sample), 1))
 
 
-def _rates(team: Team, states: np.ndarray, expander: Expander, resolve: Resolver) -> Rows:
+def _rates(team: Team, states: np.ndarray, expander: Expander, resolve: Resolver) -> tuple[Rows, np.ndarray]:
+    """The rates, and the rim that they lead to if these are not all the states."""
     n = len(states)
     book, elsewhere = Codebook(), KeyTable(states.shape[1])
     indptr, near = np.zeros(n + 1, np.int64), np.zeros(len(expander.machine.program.code) + 1, np.int64)
@@ -159,8 +161,10 @@ def _rates(team: Team, states: np.ndarray, expander: Expander, resolve: Resolver
     # Only the keys outlive the table.
     wanted = elsewhere.keys
     del elsewhere
-    ghosts, new = rising_indices(team, states, wanted)
+    rim, ghosts, new = columns_for(team, states, wanted)
     columns, codes = columns[: indptr[-1]], codes[: indptr[-1]]
-    if len(ghosts):
+    if len(new):
         _renumber_ghosts(columns, n, new)
-    return Rows(team, team.offsets(n), indptr, columns, codes, book.values, ghosts)
+    if len(rim):
+        indptr = np.pad(indptr, (0, len(rim)), "edge")
+    return Rows(team, team.offsets(n + len(rim)), indptr, columns, codes, book.values, ghosts), rim

@@ -1,4 +1,4 @@
-"""Finds the variable that seems to have no bound, for the message when a search has grown too large."""
+"""Finds a variable that seems to have no bound."""
 
 from __future__ import annotations
 
@@ -18,11 +18,29 @@ _SAMPLE, _TRIALS = 2048, 4
 _TYPE_LIMITS = {2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1, LARGEST_INTEGER}
 
 
-def unbounded_variable(team: Team, expander: Expander, states: np.ndarray, growth: np.ndarray) -> int | None:
+def _is_open(model: Model, limit: int) -> bool:
+    return abs(limit) in (_TYPE_LIMITS if model.origin.language != "prism" else {LARGEST_INTEGER})
+
+
+def may_be_unbounded(model: Model) -> bool:
+    """Whether some variable has no declared range."""
+    return any(_is_open(model, limit) for variable in model.variables for limit in (variable.low, variable.high))
+
+
+def far_value(model: Model, v: int, direction: int) -> int | None:
+    """A value of variable v close to the limit of its type, or None if it has a range."""
+    limit = model.variables[v].high if direction > 0 else model.variables[v].low
+    return limit - limit // 1024 if _is_open(model, limit) else None
+
+
+def unbounded_variable(
+    team: Team, expander: Expander, states: np.ndarray, growth: np.ndarray, only: int | None = None
+) -> int | None:
     """The fastest growing variable that no range, guard or conservation law holds back. It is collective.
 
     `states` are this rank's expanded states. `growth` is how far each variable's extreme has moved of late, with its
     sign. A sample of the moves gives the steps that the model takes, and the states in which to try its guards.
+    With `only`, no other variable is the answer.
     """
     model, layout = expander.model, expander.layout
     sample = states[np.random.default_rng(0).integers(len(states) or 1, size=min(len(states), _SAMPLE))]
@@ -36,16 +54,17 @@ def unbounded_variable(team: Team, expander: Expander, states: np.ndarray, growt
         free[v] = _moves_on_far_out(model, v, direction[v], origins[steps[:, v] * direction[v] > 0][:_TRIALS])
     free = team.max(free)
     steps = np.concatenate(team.allgather(np.unique(steps, axis=0))) * np.where(free, direction, 1)
-    by_growth = np.argsort(-abs(growth), kind="stable")
-    return next((int(v) for v in by_growth if free[v] and _gains_in_a_cycle(steps, free, v)), None)
+    by_growth, free = np.argsort(-abs(growth), kind="stable"), free & ~_conserved(steps, free)
+    return next(
+        (int(v) for v in by_growth if free[v] and only in (None, v) and _gains_in_a_cycle(steps, free, v)), None
+    )
 
 
 def _moves_on_far_out(model: Model, v: int, direction: int, states: np.ndarray) -> bool:
     """Whether some transition still takes variable v further, in one of the states with v close to its type's limit."""
-    limit = model.variables[v].high if direction > 0 else model.variables[v].low
-    if abs(limit) not in (_TYPE_LIMITS if model.origin.language != "prism" else {LARGEST_INTEGER}):
+    if (far := far_value(model, v, direction)) is None:
         return False
-    far, rates = limit - limit // 1024, firing_rates(model.transitions)
+    rates = firing_rates(model.transitions)
 
     def further(state: Sequence[float]) -> bool:
         try:
@@ -60,6 +79,14 @@ def _moves_on_far_out(model: Model, v: int, direction: int, states: np.ndarray) 
             return False
 
     return any(further([*state[:v], far, *state[v + 1 :]]) for state in states.tolist())
+
+
+def _conserved(steps: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The `free` variables that the plainest conservation law bounds: their sum, less its part along the steps."""
+    if not free.any() or not len(steps):
+        return np.zeros(len(free), bool)
+    weights = free - steps.T @ np.linalg.lstsq(steps.T, 1.0 * free)[0]
+    return free & (weights > 1e-6) & bool(np.all(weights[free] > -1e-9))
 
 
 def _gains_in_a_cycle(steps: np.ndarray, free: np.ndarray, v: int) -> bool:

@@ -6,6 +6,7 @@ have met the target in a vanishing state, and one for those that have met the ex
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,13 @@ import numpy as np
 from hydra_passage.core.errors import Place
 from hydra_passage.model.expression import FALSE, Expr, apply
 from hydra_passage.model.firing import vanishing
+from hydra_passage.model.model import Action, Model, Transition
 from hydra_passage.statespace.building import chain_between
 from hydra_passage.statespace.chain import Chain
 from hydra_passage.statespace.evaluation import Evaluator
 from hydra_passage.statespace.expander import Expander
 from hydra_passage.statespace.generator import Tangible
+from hydra_passage.statespace.rim import within
 from hydra_passage.statespace.successors import Moves
 from hydra_passage.statespace.vanishing import Resolver
 
@@ -81,7 +84,20 @@ def intercepted(chain: Chain, ends: Ends) -> Chain:
     first, which = np.unique(start.state, axis=0, return_inverse=True)
     rows = np.zeros(len(first), np.int32)
     start = Moves(rows, first, np.bincount(which.ravel(), start.rate), rows)
-    return chain_between(Tangible(states, expander, resolve, start), team)
+    longer = chain_between(Tangible(states, expander, resolve, start), team)
+    return within(longer, ~longer.on_rim)
+
+
+def halted(model: Model, ends: Ends) -> Model:
+    """The model in which a vanishing state that meets one of the `ends` is tangible, and is never left."""
+    going = apply("not", apply("and", vanishing(model.transitions), ends.outcome))
+
+    def held(action: Action) -> Action:
+        if isinstance(action, Transition):
+            return replace(action, guard=apply("and", action.guard, going))
+        return replace(action, parts=(tuple(map(held, action.parts[0])), *action.parts[1:]))
+
+    return replace(model, transitions=tuple(map(held, model.transitions)), log_stationary=None)
 
 
 def extended(chain: Chain, x: np.ndarray, arrived: float = 0, lost: float = 0) -> np.ndarray:

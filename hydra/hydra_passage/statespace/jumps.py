@@ -24,7 +24,7 @@ from hydra_passage.statespace.chain import SemiMarkovChain
 from hydra_passage.statespace.evaluation import evaluate
 from hydra_passage.statespace.expander import Expander
 from hydra_passage.statespace.generator import Tangible, listed_chain
-from hydra_passage.statespace.ordering import global_indices, locate
+from hydra_passage.statespace.ordering import columns_for, locate
 from hydra_passage.statespace.packing import unpack
 from hydra_passage.statespace.successors import Moves
 from hydra_passage.statespace.vanishing import Resolver
@@ -61,8 +61,8 @@ class _DistributionIndex:
 def jumps_between(found: Tangible, team: Team) -> SemiMarkovChain:
     """The chain of the states that the first pass has found."""
     with progress.step("jumps", "states"):
-        jumps, law, laws = _Builder(found.expander, found.resolve).build(team, found.states)
-    return _checked(SemiMarkovChain.on(found.chain(_between_different_states(jumps)), jumps, law, laws))
+        jumps, law, laws, rim = _Builder(found.expander, found.resolve).build(team, found.states)
+    return _checked(SemiMarkovChain.on(found.chain(_between_different_states(jumps), rim), jumps, law, laws))
 
 
 def listed_jumps(model: Model, listing: Listing, team: Team) -> SemiMarkovChain:
@@ -126,7 +126,7 @@ class _Builder:
             else:
                 self._law_at[site] = _fixed_number(self._book, transform)
 
-    def build(self, team: Team, states: np.ndarray) -> tuple[Rows, np.ndarray, Laws]:
+    def build(self, team: Team, states: np.ndarray) -> tuple[Rows, np.ndarray, Laws, np.ndarray]:
         n, chances, elsewhere = len(states), Codebook(), KeyTable(states.shape[1])
         near = np.zeros(len(self._law_at) + 1, np.int64)
         indptr = np.zeros(n + 1, np.int64)
@@ -150,10 +150,12 @@ class _Builder:
                 progress.report((first + len(block)) * team.size, n * team.size)
         to, codes, law = map(np.concatenate, zip(*parts, strict=True))
         del parts
-        own = team.offsets(n)[team.rank] + np.arange(n)
-        index = np.concatenate([own, global_indices(team, states, elsewhere.keys)])
+        rim, ghosts, place = columns_for(team, states, elsewhere.keys)
+        own = team.offsets(n + len(rim))[team.rank] + np.arange(n + len(rim))
+        index = np.concatenate([own[:n], np.concatenate([own[n:], ghosts])[place]])
         laws, law = self._book.agreed(team, law)
-        return from_global(team, np.cumsum(indptr), index[to], codes, chances.values), law, laws
+        indptr = np.pad(np.cumsum(indptr), (0, len(rim)), "edge")
+        return from_global(team, indptr, index[to], codes, chances.values), law, laws, rim
 
     def _jumps(self, block: np.ndarray) -> tuple[Moves, np.ndarray]:
         """The moves to tangible states, with probabilities in the place of rates, and the law of each."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numba import int64, uint64
@@ -164,11 +165,16 @@ def locate(states: np.ndarray, wanted: np.ndarray, site: np.ndarray, near: np.nd
         _locate_all(states, wanted, site, near, out, states.shape[1])
 
 
-def positions(states: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """For each wanted state, the first row of the sorted `states` that is not below it."""
+def _located(states: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     out = np.empty(len(wanted), np.int32)
     locate(states, wanted, np.zeros(len(wanted), np.int32), np.zeros(1, np.int64), out)
-    return np.where(out >= 0, out, -1 - out)
+    return out
+
+
+def positions(states: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each wanted state, the first row of the sorted `states` that is not below it."""
+    rows = _located(states, wanted)
+    return np.where(rows >= 0, rows, -1 - rows)
 
 
 def global_indices(team: Team, states: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -178,7 +184,10 @@ def global_indices(team: Team, states: np.ndarray, wanted: np.ndarray) -> np.nda
 
 
 def rising_indices(team: Team, states: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The global indices of the wanted states in rising order, and the place of each wanted state among them."""
+    """The global indices of the wanted states in their sorted order, and the place of each wanted state among them.
+
+    A state that no rank holds has the index -1.
+    """
     order = _order(wanted)
     place = np.empty(len(order), np.int32)
     place[order] = np.arange(len(order), dtype=np.int32)
@@ -190,7 +199,31 @@ def rising_indices(team: Team, states: np.ndarray, wanted: np.ndarray) -> tuple[
     cuts[: np.searchsorted(offsets, 0, "right")] = 0
     asking = pieces(wanted, cuts)
     owners = list(asking)
-    answers = {rank: positions(states, asked) for rank, asked in team.exchange(asking).items()}
+    answers = {rank: _located(states, asked) for rank, asked in team.exchange(asking).items()}
     del wanted, asking
-    found = [offsets[rank] + rows for rank, rows in team.exchange(answers, owners).items()]
+    found = [np.where(rows < 0, -1, offsets[rank] + rows) for rank, rows in team.exchange(answers, owners).items()]
     return np.concatenate([offsets[:0], *found]), place
+
+
+class Columns(NamedTuple):
+    """Where the successors stand that are not among a rank's own states.
+
+    Those that no rank holds are its `rim`, and follow its own states as further rows. The others are the rows `ghosts`.
+    Successor k is the one at `place[k]` in the rim and the ghosts together.
+    """
+
+    rim: np.ndarray
+    ghosts: np.ndarray
+    place: np.ndarray
+
+
+def columns_for(team: Team, states: np.ndarray, wanted: np.ndarray) -> Columns:
+    rising, place = rising_indices(team, states, wanted)
+    absent = rising < 0
+    rims = team.offsets(count := int(np.count_nonzero(absent)))
+    if not rims[-1]:
+        return Columns(wanted[:0].copy(), rising, place)
+    place = np.where(absent, np.cumsum(absent, dtype=np.int32), count + np.cumsum(~absent, dtype=np.int32))[place] - 1
+    rim, ghosts = np.empty((count, wanted.shape[1]), np.uint64), rising[~absent]
+    rim[place[place < count]] = wanted[place < count]
+    return Columns(rim, ghosts + rims[np.searchsorted(team.offsets(len(states)), ghosts, "right") - 1], place)

@@ -18,7 +18,7 @@ from hydra_passage.statespace.chain import Chain
 from hydra_passage.statespace.evaluation import Evaluator
 from hydra_passage.statespace.expander import Expander
 from hydra_passage.statespace.interception import ARRIVED, LOST, ONWARD, Ends, Stopper
-from hydra_passage.statespace.ordering import rising_indices
+from hydra_passage.statespace.ordering import global_indices, rising_indices
 from hydra_passage.statespace.packing import unpack
 from hydra_passage.statespace.successors import Moves
 from hydra_passage.statespace.vanishing import Resolver
@@ -154,6 +154,8 @@ def changing_skip(
     with suppress(InputError):
         for moves, met in _stops(chain, ends, rows, at_start):
             onward = resolve(moves._replace(row=np.arange(len(met), dtype=np.int32), rate=np.ones(len(met))))
+            if chain.model.is_truncated:
+                onward = onward.part(global_indices(team, chain.states, onward.state) >= 0)
             rising, place = rising_indices(team, chain.states, onward.state)
             landing = Halo(team, chain.rates.offsets, rising).pull(outcomes)[place]
             if leaves_first:

@@ -28,15 +28,18 @@ class CutRecord:
     tolerance: float
     level: int | None
     losses: Mapping[str, float] | None = None
+    guided: bool = False
 
     @classmethod
     def of(cls, cut: Cut) -> CutRecord:
         lost = float(cut.lost.size), cut.lost.kind
-        return cls(int(cut.truncation), *lost, cut.atom, cut.tolerance, cut.level, cut.losses)
+        return cls(int(cut.truncation), *lost, cut.atom, cut.tolerance, cut.level, cut.losses, cut.guided)
 
 
 def cut_again(source: Source, variables: Sequence[Variable], record: CutRecord | None, place: Place) -> Model:
     """The model of a stored chain. With no record, a network's variables tell its cut, and any other is version 1's."""
+    if record is not None and record.guided:
+        return source.truncated(record.tolerance, record.level) if record.truncation else source.model
     if record is not None and source.network is not None and variables[-1].name == outcomes.NAMES[-1]:
         lost = Bound(record.lost_mass, record.error_kind)
         cut = Cut(record.truncation, lost, tolerance=record.tolerance, atom=record.atom, losses=record.losses)

@@ -17,6 +17,7 @@ from hydra_passage.core.spelling import command
 from hydra_passage.languages import restore
 from hydra_passage.languages.source import Source
 from hydra_passage.model.automata import Automata
+from hydra_passage.model.cut import Cut
 from hydra_passage.model.model import Model, Origin, Time, Variable
 from hydra_passage.queueing import System
 from hydra_passage.queueing.general import GeneralNetwork
@@ -111,14 +112,30 @@ class StoredChain(Source):
         return self.written.components(terms)
 
     @property
+    def is_truncated(self) -> bool:
+        """Whether the file has only the states that matter to its passage. `model` is then the whole model."""
+        return self.cut_record is not None and self.cut_record.guided
+
+    @cached_property
+    def stored_model(self) -> Model:
+        """The model of the chain that the file holds."""
+        if (record := self.cut_record) is None or not record.guided:
+            return self.model
+        cut = self.model.cut if record.truncation and self.model.cut else Cut(0, Bound(), tolerance=record.tolerance)
+        lost = Bound(record.lost_mass, record.error_kind)
+        return replace(self.model, variables=self.variables, cut=replace(cut, lost=lost, guided=True))
+
+    @property
     def lost(self) -> Bound | None:
         """What the file's passage loses to its cut."""
         return Bound(self.cut_record.lost_mass, self.cut_record.error_kind) if self.cut_record else None
 
     def holds(self, model: Model) -> bool:
         """Whether the file has the chain of a model that was made from this source, and may be cut elsewhere."""
-        mine, its = ((each.cut and (each.cut.truncation, each.cut.level)) for each in (self.model, model))
-        return mine == its and self.model.variables == model.variables
+        mine, its = (
+            each.cut and (each.cut.truncation, each.cut.level, each.cut.guided) for each in (self.stored_model, model)
+        )
+        return mine == its and self.stored_model.variables == model.variables
 
     def require_unchanged(self) -> None:
         """Refuses a file that has been written again, with another model or passage, since it was opened."""

@@ -35,9 +35,13 @@ def compiled_for(request: Request) -> tuple[Model, Question]:
 
 
 def answer(request: Request) -> PassageTime:
+    return solved(request, compiled_for(request)[0])
+
+
+def solved(request: Request, compiled: Model) -> PassageTime:
     run, written, asked, quantiles = request.run, request.source, request.question, request.quantiles
-    compiled, question = compiled_for(request)
     with run.team.together():
+        question = question_for(written, asked.over(written))
         tolerance = method_tolerance(written, compiled, asked, request.tolerance)
         setting, points = Setting(run, compiled.solver, tolerance, request.method), times_for(compiled, request.times)
     with run.saving(written.origin, saved_under(written, compiled, asked, setting.tolerance)):

@@ -7,6 +7,7 @@ distribution of an accumulated reward, which has methods of its own.
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -16,6 +17,7 @@ import numpy as np
 
 from hydra_passage.core.accuracy import Bound
 from hydra_passage.core.errors import InputError, Place, RunError
+from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import argument, option
 from hydra_passage.distributions.families import FIXED
 from hydra_passage.languages.source import Source
@@ -39,6 +41,7 @@ from hydra_passage.solvers.table import METHODS
 from hydra_passage.solvers.task import Task
 from hydra_passage.statespace import SemiMarkovChain
 from hydra_passage.studies import chain_passage
+from hydra_passage.studies.kept_passage import KeptRequest
 from hydra_passage.studies.ways import Request
 
 P = TypeVar("P", bound=Problem)
@@ -50,12 +53,47 @@ def answer(request: Request) -> PassageTime:
     with run.team.together():
         _check_clock(question.observed(written, compiled), question)
         tolerance = method_tolerance(written, compiled, asked, request.tolerance)
+
+    def posed() -> tuple[Passage, Report]:
+        # The source weights of a lumped chain would not respect the clock.
+        plain = question if question.clock is None else replace(question, lump=False)
+        return seen_passage(run, written, explore(run, written, compiled), plain)
+
+    return _answered(request, compiled, question, (tolerance, saved_under(written, compiled, asked, tolerance)), posed)
+
+
+def on_kept_states(kept: KeptRequest) -> PassageTime:
+    """The same on a truncated chain, which must serve until the horizon, or else for ever."""
+    request, question = kept.request, kept.question
+    with request.run.team.together():
+        _check_clock(question.observed(request.source, kept.model), question)
+    found = kept.passage.for_ever() if question.horizon is None else kept.passage.until(question.horizon)
+    passage, report = kept.passage.passage(found)
+    del found
+    if report.shortfall:
+        log.warning("%s", report.shortfall)
+    report |= Report(estimated=[*(report.estimated or ()), "moments"])
+    own = replace(request, run=kept.run_for(passage.chain))
+    model = replace(kept.model, cut=passage.chain.model.cut)
+    return _answered(own, model, question, (kept.method_tolerance, kept.identity), lambda: (passage, report))
+
+
+def _answered(
+    request: Request,
+    compiled: Model,
+    question: Question,
+    saving: tuple[float, Mapping[str, object]],
+    posed: Callable[[], tuple[Passage, Report]],
+) -> PassageTime:
+    """`saving` has the method's tolerance, and what the checkpoint is of."""
+    run, written, asked, (tolerance, identity) = request.run, request.source, request.question, saving
+    with run.team.together():
         setting = Setting(run, compiled.solver, tolerance, request.method)
         # The times in the model's file are not in the units of a clock.
         times = None if request.times is None and question.clock is not None else times_for(compiled, request.times)
-    with run.saving(written.origin, saved_under(written, compiled, asked, tolerance)):
+    with run.saving(written.origin, identity):
         study = _Study(request, compiled, question, setting, times)
-        result = study.result()
+        result = study.result(posed)
         result.times = times
         _prepare(request, result)
         report = study.report | study.tasks[-1].finish() | result.atoms()
@@ -123,11 +161,9 @@ class _Study:
     report: Report = field(default_factory=Report)
     tasks: list[Task[Problem]] = field(default_factory=list)
 
-    def result(self) -> Clocked:
+    def result(self, posed: Callable[[], tuple[Passage, Report]]) -> Clocked:
         run, source, question = self.request.run, self.request.source, self.question
-        # The source weights of a lumped chain would not respect the clock.
-        plain = question if question.clock is None else replace(question, lump=False)
-        passage, self.report = seen_passage(run, source, explore(run, source, self.model), plain)
+        passage, self.report = posed()
         self.report |= Report(settings=question.settings())
         if question.clock is None:
             return self._capped(passage, 1.0)

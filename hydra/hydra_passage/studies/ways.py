@@ -9,6 +9,7 @@ from __future__ import annotations
 import importlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from numpy.typing import ArrayLike
 
@@ -18,6 +19,7 @@ from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run
 from hydra_passage.problems.truncation import Default
+from hydra_passage.projection.choice import whole_or_truncated
 from hydra_passage.results.passage_time import PassageTime
 
 TOLERANCE = Default(1e-10)
@@ -57,7 +59,13 @@ class Request:
 
     def on_chain(self) -> PassageTime:
         """The passage in the chain of a source whose timers, if it has any, are phases."""
-        return _first(ON_A_CHAIN, self)
+        truncated = replace(self, question=replace(self.question, truncate=True))
+        return whole_or_truncated(
+            self.source, bool(self.question.truncate), self.on_whole_chain, partial(_first, ON_A_CHAIN, truncated)
+        )
+
+    def on_whole_chain(self) -> PassageTime:
+        return _first(ON_A_CHAIN, replace(self, question=replace(self.question, truncate=None)))
 
     def simulated(self) -> PassageTime:
         """The same passage by simulation."""
@@ -79,6 +87,7 @@ WAYS: Table = {
     "plain_passage": lambda request: True,
 }
 ON_A_CHAIN: Table = {
+    "truncated_passage": lambda request: request.question.truncate,
     "scheduled_passage": lambda request: request.question.schedule,
     "clocked_passage": lambda request: request.question.is_clocked,
     "chain_passage": lambda request: True,

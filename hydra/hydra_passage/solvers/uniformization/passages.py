@@ -63,6 +63,8 @@ class Uniformized(PassageTime):
     """
 
     _reach_error = math.inf
+    # The two parts of the error of the values so far: the end of the series, and rounding as a share of a value.
+    _unsummed = _relative = 0.0
 
     def __init__(self, task: Task[PassageProblem]) -> None:
         super().__init__("uniformization")
@@ -244,7 +246,13 @@ class Uniformized(PassageTime):
         rounding = self._rounding_a_hop * self._alive_sums[length - 1]
         rounding += rounding_of_sums(self._states, length)
         self._cover(self._bound(length, mean) + rounding)
+        self._unsummed = max(self._unsummed, self._bound(length, mean))
+        relative = self._rounding_a_hop * length + float(rounding_of_sums(self._states, length))
+        self._relative = max(self._relative, 2 * relative)
         return Curves(*poisson_mix(table, beyond, means).T)
+
+    def _margins(self) -> tuple[float, float]:
+        return self._unsummed + _LEAST_TOLERANCE, self._relative
 
     def _columns(self) -> np.ndarray:
         """For each number of hops: the rate of arrival, the mass arrived, and all other mass."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from hydra_passage.core.errors import InputError
-from hydra_passage.core.progress import log
+from hydra_passage.core.progress import log, silence
 from hydra_passage.core.spelling import argument, option
 from hydra_passage.equations.refinement import NoConvergence
 from hydra_passage.languages.source import Source
@@ -19,7 +19,7 @@ from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.solvers.adjoint.posed import Unsuited
 from hydra_passage.store.stored_chain import StoredChain
 from hydra_passage.studies.network_passage import UNASKED_STATES
-from hydra_passage.studies.sensitivity.constants import Constant, NoDerivative, constants_named, silence
+from hydra_passage.studies.sensitivity.constants import Constant, NoDerivative, constants_named
 from hydra_passage.studies.sensitivity.differences import by_differences
 from hydra_passage.studies.sensitivity.figures import Figures, Slopes
 from hydra_passage.studies.ways import Request
@@ -53,7 +53,8 @@ def answer(request: Request) -> PassageTime:
         with run.team.together():
             _refuse_the_rough(law.method, bool(law.report.fit_error))
         # The derivatives keep no checkpoint. Lumping may not hold once a rate has moved.
-        own = replace(plain, run=run.unsaved(), question=replace(request.question.over(source), lump=False))
+        question = replace(request.question.over(source), lump=False, truncate=law.report.truncated)
+        own = replace(plain, run=run.unsaved(), question=question)
         with run.timed("sensitivity", whole=True):
             figures = _figures_of(law, request.quantiles, request.moments)
             _attach(figures, constants, every, _way_for(own, figures, len(constants)))
@@ -121,8 +122,8 @@ def _adjoint(request: Request, figures: Figures, constants: int) -> Differentiat
     from hydra_passage.studies.sensitivity.adjoint import AdjointFigures
     from hydra_passage.studies.sensitivity.of_a_model import ModelChanges
 
-    if request.question.is_retimed or request.source.has_timers:
-        raise Unsuited("it has timers, a clock or a schedule")
+    if request.question.is_retimed or request.source.has_timers or request.question.truncate:
+        raise Unsuited("it has timers, a clock, a schedule or a truncated chain")
     network, report = request.source.network, figures.law.report
     is_large = (report.states or 0) > UNASKED_STATES
     in_a_model = network and network.is_jackson and (network.closed_customers or network.path or is_large)

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from hydra_passage.core.errors import InputError, suggestion
-from hydra_passage.core.progress import log
+from hydra_passage.core.progress import log, silence
 from hydra_passage.core.spelling import argument
 from hydra_passage.languages.schedule import Schedule
 from hydra_passage.languages.source import Source
@@ -29,20 +27,6 @@ class NoDerivative(InputError):
     @classmethod
     def by(cls, name: str, cause: str) -> NoDerivative:
         return cls(f"there is no derivative by '{name}': {cause}", argument("sensitivity"))
-
-
-@contextmanager
-def silence() -> Iterator[None]:
-    """Keeps the remarks on a model from being made again for each of its neighbours."""
-
-    def refuse(_: logging.LogRecord) -> bool:
-        return False
-
-    log.addFilter(refuse)
-    try:
-        yield
-    finally:
-        log.removeFilter(refuse)
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from hydra_passage.core.errors import InputError
+from hydra_passage.core.progress import silence
 from hydra_passage.languages.source import Source
 from hydra_passage.results.passage_time import PassageTime
-from hydra_passage.studies.sensitivity.constants import Constant, NoDerivative, silence
+from hydra_passage.studies.sensitivity.constants import Constant, NoDerivative
 from hydra_passage.studies.sensitivity.figures import Figures, Slopes
 
 # The range of the first step, as a share of the constant. Within it, the step is the fifth root of the answers' error.

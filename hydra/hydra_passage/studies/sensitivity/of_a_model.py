@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from hydra_passage.core.errors import InputError
+from hydra_passage.core.progress import silence
 from hydra_passage.languages.source import Source
 from hydra_passage.model import probes
 from hydra_passage.model.derivative import derivative, rate_changes
@@ -25,7 +26,7 @@ from hydra_passage.statespace import Chain
 from hydra_passage.statespace.building import chain_between
 from hydra_passage.statespace.reuse import Explored, moves_alike, rates_in
 from hydra_passage.studies.chain_passage import compiled_for
-from hydra_passage.studies.sensitivity.constants import Constant, NoDerivative, silence
+from hydra_passage.studies.sensitivity.constants import Constant, NoDerivative
 from hydra_passage.studies.ways import Request
 
 

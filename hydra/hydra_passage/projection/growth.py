@@ -1,0 +1,239 @@
+"""Grows the kept states, round by round, until a question loses little enough or no more can be kept."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hydra_passage.core import progress
+from hydra_passage.core.accuracy import Bound
+from hydra_passage.core.errors import RunError
+from hydra_passage.core.progress import log
+from hydra_passage.core.resources import memory_limit
+from hydra_passage.core.spelling import option
+from hydra_passage.model.cut import Cut
+from hydra_passage.model.expression import Expr
+from hydra_passage.model.model import Model, Sources
+from hydra_passage.problems.run import Run
+from hydra_passage.projection.leaks import Leak
+from hydra_passage.projection.runaway import Runaway, Span, runaway
+from hydra_passage.sparse.halo import Halo
+from hydra_passage.statespace import Chain
+from hydra_passage.statespace.exploration import SavedSearch
+from hydra_passage.statespace.guided import Guide, Kept, Search, extended, first_states
+from hydra_passage.statespace.ordering import rising_indices
+from hydra_passage.statespace.packing import pack
+from hydra_passage.statespace.rim import within
+from hydra_passage.store.search_file import SearchFile
+
+# A round aims at this share of the goal, since one more would cost more than a few states too many.
+_AIM = 0.15
+_LEAST_ROOM, _DEEPEST_STEP = 128, 1e-30
+# The memory that a round takes for a row of the chain, and for an entry.
+_BYTES_A_ROW, _BYTES_AN_ENTRY = 170, 20
+# A path that makes the first number of jumps is taken never to end. Above _MANY_STATES, the second will do.
+_ENDLESS, _NEARLY_ENDLESS, _MANY_STATES = 1e200, 1e18, 1 << 20
+# A loss that falls more slowly than this power of a variable's range has a heavy tail, or none.
+_SLOW_POWER = 1.3
+_STATES_OF_A_SLOW_FALL = 1 << 17
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A question that may lose a mass of `allowed`. `gauge` measures that, on a chain with its rim."""
+
+    gauge: Callable[[Run, Chain], Leak]
+    allowed: float
+    guide: Guide = field(default_factory=Guide)
+    conditions: Sequence[Expr] = ()
+    # "passage", "horizon" or "long run": what a variable that drifts away means for it.
+    kind: str = "passage"
+    # Whether to stop with this leak and this number of states, though more could be kept.
+    enough: Callable[[Leak, int], bool] = lambda leak, states: False
+
+
+@dataclass(eq=False)
+class Projection:
+    """The chain with its rim, and its leak. Unless the goal is `met`, at most one of the last three says why not."""
+
+    rimmed: Chain
+    leak: Leak
+    allowed: float
+    # The mean time of the round before, with its loss.
+    earlier: tuple[float, float] | None = None
+    runaway: Runaway | None = None
+    # Whether the paths that leave take so long to do so that they seem never to end.
+    endless: bool = False
+    shortfall: str | None = None
+
+    @property
+    def met(self) -> bool:
+        return self.leak.measured <= self.allowed
+
+    def release(self) -> None:
+        """Frees the chain, since a method needs the memory."""
+        del self.rimmed, self.leak
+
+    def trimmed(self) -> tuple[np.ndarray, Bound]:
+        """The mask of the states that answer, and what they lose."""
+        keep, lost = self.leak.trim(self.allowed)
+        if not self.rimmed.count(keep):
+            keep, lost = ~self.rimmed.on_rim, Bound(1.0)
+        return keep, replace(lost, size=min(lost.size, 1.0))
+
+    def chain(self, inherited: Bound | None = None) -> Chain:
+        """The chain that answers. Its cut has what it loses, and what the question has `inherited` besides."""
+        keep, lost = self.trimmed()
+        return losing(within(self.rimmed, keep), lost + (inherited or Bound()), self.allowed)
+
+
+def losing(chain: Chain, lost: Bound, tolerance: float) -> Chain:
+    """The chain, with a model that says that it is truncated. Any other cut adds to the loss."""
+    cut = chain.model.cut or Cut(0, Bound(), tolerance=tolerance)
+    lost += cut.lost
+    cut = replace(cut, lost=replace(lost, size=min(lost.size, 1.0)), guided=True)
+    return replace(chain, model=replace(chain.model, cut=cut))
+
+
+class _Round(NamedTuple):
+    states: int
+    measured: float
+    odds: float
+    time: float
+    span: Span
+
+
+class Growth:
+    """The kept states of a model that starts in the `sources`, or else in its initial state. It is collective.
+
+    The checkpoint keeps them under `name`. Any kept states of the same model are sound, so a later run goes on from
+    those on any number of ranks.
+    """
+
+    def __init__(
+        self, run: Run, model: Model, name: str, identity: Mapping[str, object], sources: Sources | None = None
+    ) -> None:
+        self._run, self._model, self._name, self._identity, self._sources = run, model, name, identity, sources
+        self._kept: Kept | None = None
+        self._rounds: list[_Round] = []
+
+    def until(self, goal: Goal) -> Projection:
+        """Goes on from the states that earlier calls have kept."""
+        run = self._run.below(f"kept-{self._name}")
+        with self._run.timed("generate", whole=True), run.saving(self._model.origin, self._identity):
+            saved = SearchFile(run.checkpoint, self._model) if run.checkpoint else SavedSearch()
+            values = self._sources and self._sources.values
+            kept = self._kept or first_states(self._model, run.team, values, saved.restore())
+            with saved.offering(), progress.step("truncate", "states"):
+                self._rounds = []
+                return self._grown(kept, goal, saved)
+
+    def _measured(self, kept: Kept, goal: Goal) -> tuple[Chain, Leak]:
+        self._kept, chain = kept, self._started(kept.chain(self._model, self._run.team))
+        with progress.silence():
+            return chain, goal.gauge(self._run.unsaved(), chain)
+
+    def _started(self, chain: Chain) -> Chain:
+        if (sources := self._sources) is None:
+            return chain
+        team, count = chain.team, len(chain.states) - chain.rim
+        rising, place = rising_indices(team, chain.states[:count], pack(chain.layout, sources.values))
+        halo = Halo(team, team.offsets(count), rising)
+        weights = halo.push(np.bincount(place, sources.weights, len(rising)))
+        return replace(chain, start_rows=halo.shared.astype(np.int64), start_weights=weights)
+
+    def _grown(self, kept: Kept, goal: Goal, saved: SavedSearch) -> Projection:
+        team, rounds, trust = self._run.team, self._rounds, 1.0
+        before, foreseen = None, 1.0
+        while True:
+            try:
+                chain, leak = self._measured(kept, goal)
+                earlier = (rounds[-1].time, rounds[-1].measured) if rounds else None
+                found, states = Projection(chain, leak, goal.allowed, earlier), chain.count(~chain.on_rim)
+                rounds.append(_Round(states, leak.measured, leak.odds, leak.time, Span.of(chain)))
+                log.debug("%s states and a rim of %s lose %.2g", states, chain.rates.size - states, leak.measured)
+                progress.report(states)
+                before = kept
+                if ended := self._ending(found, goal):
+                    saved.offer(kept.found, final=True)
+                    return ended
+                if foreseen < 1 and leak.odds > 0:
+                    trust = min(max(math.log(leak.odds / rounds[-2].odds) / math.log(foreseen), 0.1), 1.0)
+                step = max((_AIM * goal.allowed / leak.odds) ** (1 / trust), _DEEPEST_STEP)
+                room = min(max(_LEAST_ROOM, states * (3 if leak.measured < 0.5 else 1)), self._room(chain)[0])
+                rim, flux = chain.states[chain.on_rim], leak.flux / (team.sum(leak.flux.sum()) or 1.0)
+                del chain, leak, found
+                kept, foreseen = extended(Search(self._model, team, goal.guide), kept, (rim, flux), step, room)
+                foreseen = max(foreseen, step)
+                saved.offer(kept.found, final=False)
+            except RunError as failure:
+                if before is None or not failure.on_all_ranks:
+                    raise
+                cause = failure.message
+                break
+        # The failed round's arrays are freed with its error.
+        chain = leak = found = kept = None  # type: ignore[assignment]
+        return Projection(*self._measured(before, goal), goal.allowed, shortfall=cause)
+
+    def _room(self, chain: Chain) -> tuple[int, str]:
+        """How many more states may be kept, and what allows no more."""
+        team, rates, most = chain.team, chain.rates, self._run.max_states
+        states, limit = chain.count(~chain.on_rim), memory_limit(team.ranks_on_this_node())
+        usable = team.size * -int(team.max(-max(limit - (300 << 20), limit // 8)))
+        fitting = states * usable // (_BYTES_A_ROW * rates.size + _BYTES_AN_ENTRY * rates.entries())
+        if most is not None and most <= fitting:
+            return most - states, f"{option('max_states', most)} allows no more"
+        return (fitting - states) * (fitting > 1.02 * states), "there is no memory for more"
+
+    def _ending(self, found: Projection, goal: Goal) -> Projection | None:
+        """The outcome, if this round is the last."""
+        leak, now = found.leak, self._rounds[-1]
+        if found.met:
+            return found
+        if not found.rimmed.team.any(leak.flux.any()):
+            return replace(found, endless=True)
+        if leak.jumps > (_NEARLY_ENDLESS if now.states > _MANY_STATES else _ENDLESS) and self._has_stalled(1e-6):
+            return replace(found, endless=True)
+        if drifting := self._drifting(found, goal):
+            return replace(found, runaway=drifting)
+        if goal.enough(leak, now.states):
+            return found
+        room, cause = self._room(found.rimmed)
+        return None if room >= found.rimmed.team.size else replace(found, shortfall=cause)
+
+    def _has_stalled(self, share: float) -> bool:
+        *_, before, now = [self._rounds[0], *self._rounds]
+        return (
+            before is not now
+            and abs(before.measured - now.measured) <= share * now.measured
+            and now.odds > before.odds / 2
+        )
+
+    def _drifting(self, found: Projection, goal: Goal) -> Runaway | None:
+        """A variable that takes mass away for good, where more states have ceased to help."""
+        now = self._rounds[-1]
+        old = next((past for past in reversed(self._rounds) if 4 * past.states <= now.states), None)
+        if old is None or old.odds > 1e4 * now.odds:
+            return None
+        is_many = now.states > _STATES_OF_A_SLOW_FALL
+        if goal.kind == "passage":
+            settled = self._has_stalled(goal.allowed / now.measured + 1e-12) and (found.leak.ended > 0 or is_many)
+            if not (settled or (is_many and now.measured < 1e-3)):
+                return None
+        elif not self._has_stalled(0.1):
+            return None
+        drifting = runaway(found.rimmed, found.leak.stay, (old.span, now.span), goal.conditions)
+        if drifting is None or old.odds > drifting.stretch**_SLOW_POWER * now.odds:
+            return None
+        return drifting if drifting.explosive or goal.kind != "horizon" else None
+
+
+def shortfall_of(found: Projection, lost: float) -> str:
+    """Why a question has missed its tolerance, for a result that goes on with the bounds that it has."""
+    states = found.rimmed.count(~found.rimmed.on_rim)
+    cause = found.shortfall or found.runaway or "more states do not lessen that"
+    return f"the tolerance is missed: {states:,} states lose a mass of {min(lost, 1.0):.2g}, and {cause}"

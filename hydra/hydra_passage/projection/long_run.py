@@ -1,0 +1,157 @@
+"""The states that matter in the long run. What the others would hold is estimated, unless the chain is absorbed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from hydra_passage.core.accuracy import Bound
+from hydra_passage.core.errors import Place, TooLarge, Unstable
+from hydra_passage.equations.balance import Equations
+from hydra_passage.model.model import Model
+from hydra_passage.problems.long_run import LongRun, long_run, product_form
+from hydra_passage.problems.run import Run
+from hydra_passage.projection.growth import Goal, Growth, Projection, shortfall_of
+from hydra_passage.projection.leaks import Leak, for_ever
+from hydra_passage.projection.runaway import Span
+from hydra_passage.sparse.graph import reached
+from hydra_passage.sparse.transpose import transposed
+from hydra_passage.statespace import Chain, SemiMarkovChain
+from hydra_passage.statespace.packing import pack
+from hydra_passage.statespace.rim import within
+
+_MOST_MOVES_OF_HOME = 3
+# Beyond so many states, this share of the paths from the initial state need not be followed into the recurrent class.
+_FEW_STATES, _UNFOLLOWED = 1 << 18, 1e-2
+# Where the states in focus are transient, the long run is found as for a set with this probability.
+_AS_IF = 1e-6
+# A long run that may be off by more than this is no answer.
+WORST_KEPT = 1e-2
+
+
+class _Settling:
+    """Measures the long run on the class of one likely state, its home. The other kept states only lead to the rim.
+
+    Of the mass beyond that class it takes that at its edge, once for each step across the range of each variable.
+    The loss is relative to the probability of the states in `focus`, if there are any.
+    """
+
+    def __init__(self, allowed: float, focus: Callable[[Chain], np.ndarray] | None) -> None:
+        self._allowed, self._focus = allowed, focus
+        self._home: np.ndarray | None = None
+
+    def __call__(self, run: Run, chain: Chain) -> Leak:
+        team, rim = chain.team, chain.on_rim
+        backward, focus = transposed(chain.rates), self._focus and self._focus(chain) & ~rim
+        if chain.model.log_stationary is not None:
+            leak = self._at_edge(run, chain, ~rim, product_form(chain, ~rim))
+        elif chain.count(~reached(backward, rim)):
+            leak = self._absorbed(run, chain, focus)
+        else:
+            leak = self._recurrent(run, chain, lambda home: reached(backward, home), focus)
+        if focus is None:
+            return leak
+        share = float(team.sum(leak.stay[focus].sum())) or _AS_IF * bool(chain.count(focus))
+        measured = leak.measured / share if share else float(leak.measured > 0)
+        lost = Bound(leak.lost.size / share if share else measured, leak.lost.kind)
+        jumps = 0.0 if share else 1 / max(leak.measured, 1e-300)
+        return replace(leak, measured=measured, lost=lost, jumps=jumps, trim=lambda _: (leak.trim(0.0)[0], lost))
+
+    def _absorbed(self, run: Run, chain: Chain, focus: np.ndarray | None) -> Leak:
+        """Some closed class is wholly kept, so the long run is decided when a path enters one."""
+        nowhere = np.zeros(len(chain.states), bool)
+        leak = for_ever(run, chain, chain.initial(), nowhere, nowhere, self._allowed)
+        if focus is None:
+            return leak
+        keep = leak.trim(0.0)[0]
+        begins = bool(chain.team.sum(chain.initial()[keep].sum()))
+        return replace(leak, stay=self._steady(run, chain, keep, focus).time if begins else 0 * leak.stay)
+
+    @staticmethod
+    def _steady(run: Run, chain: Chain, keep: np.ndarray, focus: np.ndarray | None) -> LongRun:
+        masks = [mask[keep] for mask in (focus, chain.rates.times(~keep) > 0) if mask is not None]
+        found = long_run(run, within(chain, keep), [mask for mask in masks if chain.count(mask)])
+        time, flow = np.zeros((2, len(keep)))
+        time[keep], flow[keep] = found.time, found.flow
+        return LongRun(time, flow, found.solution)
+
+    def _recurrent(
+        self, run: Run, chain: Chain, reaching: Callable[[np.ndarray], np.ndarray], focus: np.ndarray | None
+    ) -> Leak:
+        team, rates, rim = chain.team, chain.rates, chain.on_rim
+        if self._home is None:
+            self._home = _likeliest(chain, chain.initial())
+        for _ in range(_MOST_MOVES_OF_HOME):
+            home = (chain.states == pack(chain.layout, self._home)).all(axis=1)
+            core = reached(rates, home) & reaching(home)
+            steady = self._steady(run, chain, core, focus)
+            away = _passing(run, chain, core, rates.left_times(steady.flow))
+            away = away * chain.mean_sojourns() if isinstance(chain, SemiMarkovChain) else away
+            elsewhere = float(team.sum(away.sum()))
+            self._home = _likeliest(chain, away if elsewhere > 1 else steady.time)
+            if elsewhere <= 1:
+                break
+        leak = self._at_edge(run, chain, core, steady, elsewhere)
+        if leak.measured > WORST_KEPT or not team.any(chain.initial()[~core].any()):
+            return leak
+        # A path from the initial state may settle in another class.
+        lead = for_ever(run, chain, chain.initial(), core, core, self._allowed)
+        weight = 1.0 if chain.count(~rim) <= _FEW_STATES else min(self._allowed / _UNFOLLOWED, 1.0)
+        lost = leak.lost + Bound(weight * lead.measured)
+        flux = leak.flux + weight * lead.flux
+        return replace(leak, measured=lost.size, lost=lost, flux=flux, trim=lambda _: (core, lost))
+
+    @staticmethod
+    def _at_edge(run: Run, chain: Chain, core: np.ndarray, steady: LongRun, elsewhere: float = 0.0) -> Leak:
+        team, rates, depth = chain.team, chain.rates, max(int(Span.of(chain).lengths.sum()), 1)
+        at_edge = float(team.sum(steady.time[rates.times(~core) > 0].sum()))
+        lost = Bound(min(depth * at_edge + elsewhere, 1.0), "estimated" if chain.count(~core) else "proven")
+        # However slow a move out of the class is, where it leads may hold any mass.
+        flux = replace(rates, values=np.ones(len(rates.values))).left_times(steady.time)
+        flux = (flux + rates.left_times(_passing(run, chain, core, flux)))[chain.on_rim]
+        flux *= lost.size / (team.sum(flux.sum()) or 1.0)
+        return Leak(lost.size, lost, flux, lambda _: (core, lost), steady.time)
+
+
+def _passing(run: Run, chain: Chain, core: np.ndarray, supply: np.ndarray) -> np.ndarray:
+    """The time that a supply spends in the states between the `core` and the rim."""
+    between, x = reached(chain.rates, core) & ~core & ~chain.on_rim, np.zeros(len(core))
+    if chain.count(between):
+        equations = Equations.within(chain.rates, between, run.engine, chain.model.solver)
+        x[between] = equations.occupancy(supply[between], "lost mass").x
+    return x
+
+
+def _likeliest(chain: Chain, weights: np.ndarray) -> np.ndarray:
+    """The values of the state with the greatest weight, on every rank."""
+    row = np.argsort(weights)[-1:] if len(weights) < 2 else np.array([np.argmax(weights)])
+    offers = chain.team.allgather((float(weights[row].sum()) if len(row) else -1.0, chain.values(row)))
+    return max(offers, key=lambda offer: offer[0])[1]
+
+
+def settled(
+    run: Run,
+    model: Model,
+    allowed: float,
+    identity: Mapping[str, object],
+    focus: Callable[[Chain], np.ndarray] | None = None,
+) -> Projection:
+    """Grows the kept states until the long run loses at most what is `allowed`, or no more can be kept."""
+    goal = Goal(_Settling(allowed, focus), allowed, kind="long run")
+    return Growth(run, model, "long-run", identity).until(goal)
+
+
+def require_settled(found: Projection, way_out: str = "") -> str | None:
+    """Refuses a long run that is no answer. Returns the shortfall of one that only misses the tolerance."""
+    place, team = Place(found.rimmed.model.origin.name), found.rimmed.team
+    if found.runaway:
+        raise team.failing(Unstable(f"{found.runaway}, so it has no steady state{way_out}", place))
+    if found.met:
+        return None
+    shortfall = shortfall_of(found, found.leak.lost.size)
+    if found.leak.measured > WORST_KEPT:
+        cause = f"{shortfall}. The model may be unstable, or settle in several classes, so no steady state is given"
+        raise team.failing(TooLarge(cause + way_out, place))
+    return shortfall

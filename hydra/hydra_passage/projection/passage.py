@@ -1,0 +1,159 @@
+"""A passage on the states that matter to it: at all times, or up to a horizon."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hydra_passage.core.errors import InputError
+from hydra_passage.core.progress import log
+from hydra_passage.core.spelling import argument, option
+from hydra_passage.languages.source import Source
+from hydra_passage.model import probes
+from hydra_passage.model.expression import FALSE
+from hydra_passage.model.firing import vanishing
+from hydra_passage.model.model import Model
+from hydra_passage.problems.passage import Passage
+from hydra_passage.problems.question import Question
+from hydra_passage.problems.run import Run
+from hydra_passage.problems.vanishing import skipping_changes
+from hydra_passage.problems.weights import default_weighting
+from hydra_passage.projection.growth import Goal, Growth, Projection, losing, shortfall_of
+from hydra_passage.projection.leaks import Leak, for_ever, within_time
+from hydra_passage.projection.sources import Beginning, beginning, beginning_by_actions, require_conditions
+from hydra_passage.results.report import Report
+from hydra_passage.statespace import Chain
+from hydra_passage.statespace.guided import Guide
+from hydra_passage.statespace.interception import halted
+from hydra_passage.statespace.rim import within
+
+# The part of the loss that the source weights may take.
+_SHARE_OF_SOURCES = 1 / 4
+
+
+@dataclass(frozen=True)
+class Reach:
+    """The chance of arriving is from `low` to `high`, whatever becomes of the paths that leave the kept states."""
+
+    low: float
+    high: float
+
+
+class KeptPassage:
+    """The passage that a question names in a model, which may lose a mass of `allowed`. It is collective."""
+
+    def __init__(
+        self, run: Run, source: Source, model: Model, question: Question, allowed: float, identity: Mapping[str, object]
+    ) -> None:
+        self._run, self._question, probe = run, question, question.actions
+        with run.team.together():
+            require_conditions(question, model)
+            plain, cut = question.observed(source, model), model.cut
+            self._ends = question.ends(plain)
+            if probe and question.counts_vanishing and plain.has_immediate and self._ends.exclude is not FALSE:
+                cause = "a truncated passage between actions cannot count the vanishing states that are excluded"
+                raise InputError(f"{cause}; leave out {option('vanishing', 'count')}", argument("exclude"))
+        allowed -= min(cut.lost.size, allowed / 2) if cut else 0.0
+        seen = probes.marked(plain, probe) if probe else plain
+        if probe and probe.start:
+            self._begun = beginning_by_actions(run, plain, seen, _SHARE_OF_SOURCES * allowed, identity)
+        else:
+            self._begun = _marked(beginning(run, source, plain, question, _SHARE_OF_SOURCES * allowed, identity), seen)
+        if self._begun.sources is None and (cut is None or cut.edge is not None):
+            question.remark_on_no_source()
+        self._vanishes = vanishing(seen.transitions)
+        self._counts = question.counts_vanishing and seen.has_immediate
+        self.model = halted(seen, self._ends) if self._counts else seen
+        self._allowed = allowed - min(self._begun.lost.size, allowed / 2)
+        self._growths = {
+            name: Growth(run, self.model, name, identity, self._begun.sources) for name in ("ever", "until")
+        }
+
+    def for_ever(self, enough: Callable[[Leak, int], bool] = lambda leak, states: False) -> Projection:
+        def gauge(run: Run, chain: Chain) -> Leak:
+            targets, excluded = self._masks(chain)
+            start = self._after_leaving(chain, targets & ~excluded)
+            return for_ever(run, chain, start, targets | excluded, targets & ~excluded, self._allowed)
+
+        return self._growths["ever"].until(replace(self._goal(gauge, 0.0), enough=enough))
+
+    def until(self, horizon: float) -> Projection:
+        def gauge(run: Run, chain: Chain) -> Leak:
+            targets, excluded = self._masks(chain)
+            start = self._after_leaving(chain, targets & ~excluded)
+            return within_time(run, chain, start, targets | excluded, horizon, self._allowed)
+
+        return self._growths["until"].until(replace(self._goal(gauge, 1 / (horizon or math.inf)), kind="horizon"))
+
+    def _goal(self, gauge: Callable[[Run, Chain], Leak], fading: float) -> Goal:
+        return Goal(gauge, self._allowed, Guide(self._ends.outcome, fading), self._ends[:2])
+
+    def _masks(self, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
+        ends = self._ends
+        targets = chain.where(ends.target, "the target condition", ends.place or argument("target"))
+        return targets, chain.where(ends.exclude, "the exclude condition", ends.place or argument("exclude"))
+
+    @staticmethod
+    def _after_leaving(chain: Chain, targets: np.ndarray) -> np.ndarray:
+        """The start, in which a source that is a target has made its first jump."""
+        start, exits = chain.initial(), chain.rates.sums()
+        leaving = np.divide(start, exits, out=np.zeros(len(start)), where=targets & (exits > 0))
+        return start * (leaving == 0) + chain.rates.left_times(leaving) if chain.count(leaving) else start
+
+    def reach(self, found: Projection) -> Reach:
+        """What the paths of `for_ever` say of the chance of arriving."""
+        cut, leak = self.model.cut, found.leak
+        atom = self._begun.atom or (cut.atom if cut else 0.0)
+        doubt = self._begun.lost.size + (cut.lost.size if cut else 0.0) + leak.lost.size - leak.measured
+        doubt += 1e-12 * leak.won
+        low, high = (atom + (1 - atom) * chance for chance in (leak.won, leak.won + leak.measured))
+        return Reach(max(low - doubt, 0.0), min(high + doubt, 1.0))
+
+    def has_target(self, found: Projection) -> bool:
+        return bool(found.rimmed.count(self._masks(found.rimmed)[0] & ~found.rimmed.on_rim))
+
+    def passage(self, found: Projection) -> tuple[Passage, Report]:
+        """The passage in the chain that answers, and the report so far."""
+        rimmed, team, question = found.rimmed, found.rimmed.team, self._question
+        with self._run.timed("prune"):
+            (keep, lost), (targets, excluded), start = found.trimmed(), self._masks(rimmed), rimmed.initial()
+            # A source that is a target stays if it has a way on. The weight of any other is lost already.
+            first = (start > 0) & targets & ~excluded & (rimmed.rates.sums() > 0)
+            stuck = first & (rimmed.rates.times(keep | first) == 0)
+            keep = keep | (first & ~stuck)
+            start = (start * ~stuck if team.any((start * ~stuck)[keep].any()) else start)[keep]
+            chain = losing(within(rimmed, keep), lost + self._begun.lost, self._allowed)
+        start, targets, excluded = start / (team.sum(start.sum()) or 1.0), targets[keep], excluded[keep]
+        atom, is_initial = self._begun.atom, self._begun.sources is None
+        if self._counts and is_initial:
+            at_once = targets & ~excluded & chain.where(self._vanishes, "a condition")
+            atom, rest = team.sum(np.array([start[at_once].sum(), start[~at_once].sum()])).tolist()
+            start = start * ~at_once / rest if rest else start
+        report = Report(sources=chain.count(start > 0), targets=chain.count(targets), weights_solver="none")
+        weighting = (question.weighting or default_weighting(self.model)) if report.sources == 1 else "initial"
+        report = chain.report() | report | Report(weighting=weighting) | self._begun.report
+        ends = self._ends if self.model.has_immediate and not self._counts and not question.actions else None
+        passage = Passage(chain, start, start > 0, targets, excluded, report, ends, None, is_initial, atom)
+        own = Report(instant_probability=atom or None, vanishing_matters=skipping_changes(passage))
+        missed = Report() if found.met else Report(shortfall=shortfall_of(found, lost.size))
+        return passage, report | own | missed | Report(settings=question.settings())
+
+
+def _marked(begun: Beginning, model: Model) -> Beginning:
+    """The same start in a model that may have a probe's marks as further variables."""
+    if (sources := begun.sources) is None:
+        return begun
+    marks = [variable.initial for variable in model.variables[sources.values.shape[1] :]]
+    values = np.column_stack([sources.values, np.tile(np.array(marks, np.int64), (len(sources.values), 1))])
+    return replace(begun, sources=replace(sources, values=values))
+
+
+def warn_of_unsettled_mean(found: Projection) -> None:
+    """A light tail moves the mean by little more than the mass that the last round has won."""
+    time, lost = found.earlier or (0.0, 1.0)
+    if time and (rise := found.leak.time / time - 1) > max(1e-2, 100 * lost):
+        cause = "the mean rose by %.2g%% with the last states that were kept, so it may be far greater, or infinite"
+        log.warning(cause, 100 * rise)

@@ -1,0 +1,112 @@
+"""Tells a model that drifts away for ever from one that only needs more states. It is a diagnosis, and no proof."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hydra_passage.core.errors import InputError
+from hydra_passage.model.automata import threshold
+from hydra_passage.model.expression import Expr, var, walk
+from hydra_passage.model.model import Time
+from hydra_passage.statespace import Chain
+from hydra_passage.statespace.expander import Expander
+from hydra_passage.statespace.growth import far_value, unbounded_variable
+from hydra_passage.statespace.packing import extremes, layout_for, pack, unpack
+from hydra_passage.statespace.vanishing import Resolver
+
+# A variable is on the move if its range is so long, and has grown by this factor.
+_LEAST_RANGE, _GROWTH = 32, 1.5
+_FARTHEST, _NEARER, _MOST_TRIED = 1 << 30, 32, 1 << 15
+
+
+class Span(NamedTuple):
+    """The least and the greatest value of each variable in the kept states."""
+
+    least: np.ndarray
+    greatest: np.ndarray
+
+    @classmethod
+    def of(cls, chain: Chain) -> Span:
+        least, greatest = extremes(chain.layout, chain.states[: len(chain.states) - chain.rim])
+        return cls(-chain.team.max(-least), chain.team.max(greatest))
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.greatest - self.least
+
+
+class Runaway(NamedTuple):
+    """A variable that does not turn back. It is `explosive` if its drift grows faster than it does."""
+
+    name: str
+    reached: int
+    # The factor by which its range has grown.
+    stretch: float
+    explosive: bool
+
+    def __str__(self) -> str:
+        how = "explosive" if self.explosive else "unstable"
+        does = "grows ever faster, and passes every bound in a finite time" if self.explosive else "does not drift back"
+        return f"the model seems to be {how}: {self.name} has reached {self.reached}, and {does}"
+
+
+def runaway(chain: Chain, stay: np.ndarray, spans: tuple[Span, Span], conditions: Sequence[Expr]) -> Runaway | None:
+    """The variable that has moved most between two `spans`, if all that are on the move drift away. It is collective.
+
+    None does while it is short of a number that the question's `conditions` compare it with.
+    """
+    (before, now), model, found = spans, chain.model, []
+    rise, fall = now.greatest - before.greatest, before.least - now.least
+    growth = np.where(fall > rise, -fall, rise)
+    moving = (now.lengths >= _GROWTH * before.lengths) & (growth != 0)
+    if now.lengths[moving].max(initial=0) < _LEAST_RANGE:
+        return None
+    expander, kept = Expander(model, chain.layout), chain.states[: len(chain.states) - chain.rim]
+    for v in sorted(np.flatnonzero(moving).tolist(), key=lambda v: -abs(growth[v])):
+        direction, far = int(np.sign(growth[v])), far_value(model, v, int(np.sign(growth[v])))
+        reached = int(now.greatest[v] if direction > 0 else now.least[v])
+        naming = [condition for condition in conditions if var(v) in walk(condition)]
+        if far is None or abs(reached) <= threshold(naming):
+            return None
+        if unbounded_variable(chain.team, expander, kept, growth * moving, only=v) is None:
+            return None
+        far = direction * min(abs(far), _FARTHEST)
+        (drift, activity), (nearer, _) = (_drift(chain, stay, now, v, value) for value in (far, far // _NEARER))
+        if not direction * drift >= -1e-9 * activity:
+            return None
+        explosive = model.time is Time.CONTINUOUS and direction * drift > _NEARER**1.05 * direction * nearer > 0
+        stretch = now.lengths[v] / max(before.lengths[v], 1)
+        found.append(Runaway(model.variables[v].name, reached, float(stretch), explosive))
+    return max(found, key=lambda each: each.explosive)
+
+
+def _drift(chain: Chain, stay: np.ndarray, span: Span, v: int, value: int) -> tuple[float, float]:
+    """The mean rate at which variable v changes where it has this value, and that at which it moves either way.
+
+    The other variables are distributed as they are in the middle of its range, away from both ends.
+    """
+    model, team = chain.model, chain.team
+    rows = np.flatnonzero((stay > 0) & ~chain.on_rim)
+    rows = rows[np.argsort(-stay[rows], kind="stable")[: 8 * _MOST_TRIED]]
+    values = chain.values(rows)
+    middle = abs(2 * (values[:, v] - span.least[v]) - span.lengths[v]) <= span.lengths[v] / 2
+    chosen = np.flatnonzero(middle if team.any(middle.any()) else rows >= 0)[:_MOST_TRIED]
+    values, weights = values[chosen], stay[rows[chosen]]
+    weights = weights / (team.sum(weights.sum()) or 1.0)
+    values[:, v] = value
+    layout = layout_for(model.variables, *zip(*((each.low, each.high) for each in model.variables), strict=True))
+    expander = Expander(model, layout)
+    try:
+        with team.together():
+            moves = Resolver(expander)(expander(pack(layout, values)))
+    except InputError:
+        return np.nan, np.nan
+    rates = moves.rate
+    if model.time is not Time.CONTINUOUS:
+        rates = rates / np.bincount(moves.row, rates)[moves.row]
+    change = weights[moves.row] * rates * (unpack(layout, moves.state)[:, v] - value)
+    drift, activity = team.sum(np.array([change.sum(), np.abs(change).sum()]))
+    return float(drift), float(activity)

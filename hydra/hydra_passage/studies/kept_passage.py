@@ -1,0 +1,150 @@
+"""A request as it is put to a truncated chain: its model, its shares of the tolerance, and its files."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from hydra_passage.core.errors import InputError, Place
+from hydra_passage.core.progress import log
+from hydra_passage.core.spelling import argument, command, option
+from hydra_passage.model.model import Model
+from hydra_passage.output.records import Record
+from hydra_passage.problems.posing import to_solve
+from hydra_passage.problems.question import Question
+from hydra_passage.problems.run import Run
+from hydra_passage.problems.truncation import compile_passage, given_tolerance, question_for
+from hydra_passage.projection.choice import as_written, can_truncate, uncut
+from hydra_passage.projection.long_run import WORST_KEPT, require_settled, settled
+from hydra_passage.projection.passage import KeptPassage
+from hydra_passage.results.passage_time import PassageTime
+from hydra_passage.results.report import Report
+from hydra_passage.solvers.task import check_method
+from hydra_passage.statespace import Chain, SemiMarkovChain
+from hydra_passage.statespace.absorbing import AbsorbingChain
+from hydra_passage.store import chain_file
+from hydra_passage.store.stored_chain import StoredChain
+from hydra_passage.studies import chain_passage
+from hydra_passage.studies.ways import Request
+
+
+@dataclass(frozen=True, eq=False)
+class KeptRequest:
+    """Half of the tolerance is the truncation's, and any cut takes a quarter of that. Every method is collective."""
+
+    request: Request
+    model: Model
+    question: Question
+
+    @classmethod
+    def of(cls, request: Request) -> KeptRequest | None:
+        """None for a chain that is whole already."""
+        run, source = request.run, as_written(request.source)
+        with run.team.together():
+            if request.question.schedule:
+                cause = "a schedule needs the whole chain, so it cannot be put on a truncated or an unbounded one"
+                raise InputError(
+                    f"{cause}; bound the model, or use {option('method', 'simulation')}", argument("schedule")
+                )
+            question, model = question_for(source, request.question.over(request.source)), uncut(source)
+        model = model or compile_passage(run, source, question, request.tolerance / 8)
+        with run.team.together():
+            check_method(run, request.method, "passage", model)
+        return cls(request, model, question) if can_truncate(model) else None
+
+    @cached_property
+    def passage(self) -> KeptPassage:
+        request, source = self.request, as_written(self.request.source)
+        with request.run.team.together():
+            self.question.require_target(source, self.model)
+        return KeptPassage(request.run, source, self.model, self.question, request.tolerance / 2, self.identity)
+
+    @property
+    def method_tolerance(self) -> float:
+        return self.request.tolerance / 2
+
+    @property
+    def keywords(self) -> Record:
+        """What makes the same request again."""
+        request, asked = self.request, self.request.question
+        return asked.settings() | {
+            "vanishing": asked.vanishing,
+            "tolerance": float(request.tolerance),
+            "method": request.method,
+        }
+
+    @property
+    def identity(self) -> Record:
+        """What the work in a checkpoint depends on."""
+        return {"command": "passage", **self.question.settings(), "tolerance": float(self.request.tolerance)}
+
+    def run_for(self, chain: Chain) -> Run:
+        return run_for(self.request.run, chain)
+
+
+def run_for(run: Run, chain: Chain) -> Run:
+    """The run with a checkpoint folder for just these states, since other ranks may keep slightly different ones."""
+    if run.checkpoint_folder is None:
+        return run
+    mixed = (chain.states * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(40)
+    digest = int(run.team.sum(int(mixed.sum() % np.uint64(1 << 40)))) % (1 << 40)
+    return run.below(f"on-{chain.rates.size}-{digest:010x}")
+
+
+def stored_answer(request: Request) -> PassageTime | None:
+    """The passage in a truncated chain's file, if that is the one that is asked for, and loses little enough."""
+    source, question = request.source, request.question
+    if not isinstance(source, StoredChain) or not source.is_truncated:
+        return None
+    assert source.lost is not None
+    is_close = source.lost.size <= (given_tolerance(request.tolerance) or 2.0) / 2
+    if source.passage and is_close and not question.is_retimed and question.adds_nothing_to(source.passage):
+        with request.run.team.together():
+            check_method(request.run, request.method, "passage", source.stored_model)
+        return chain_passage.solved(request, source.stored_model)
+    log.warning(
+        "%s has only the states that matter to its own question and tolerance, so the model is explored again",
+        source.path,
+    )
+    return None
+
+
+def write_truncated(kept: KeptRequest, path: Path) -> Report:
+    """Writes the states that matter to the passage, or with no target those of the long run."""
+    run, question, model = kept.request.run, kept.question, kept.model
+    with run.team.together():
+        has_target = question.has_target(as_written(kept.request.source), model)
+        if question.actions or (question.counts_vanishing and model.has_immediate):
+            cause = "a file holds no truncated passage that is between actions or counts vanishing states"
+            raise InputError(f"{cause}; give the model itself to {command('passage')}", Place(str(path)))
+    if not has_target:
+        log.info("no target is given, so the states that matter in the long run are stored")
+        found = settled(run, model, kept.request.tolerance / 2, kept.identity)
+        shortfall, chain = require_settled(found), found.chain()
+        chain_file.write_chain(path, chain)
+        return chain.report() | Report(shortfall=shortfall, error_kind=found.leak.lost.kind) | chain.model.report()
+    found = kept.passage.for_ever()
+    passage, report = kept.passage.passage(found)
+    if not found.met and not (found.shortfall and found.leak.measured <= WORST_KEPT):
+        cause = f"no chain serves this passage at all times ({report.shortfall})"
+        raise run.team.failing(
+            InputError(
+                f"{cause}; give the model and {option('times')} to {command('passage')}", Place(model.origin.name)
+            )
+        )
+    del found
+    chain = passage.chain
+    if isinstance(chain, SemiMarkovChain):
+        datasets = chain_file.semi_markov_datasets(chain, passage.start, report)
+    else:
+        problem = to_solve(run, passage, report, question)
+        assert isinstance(problem.system, AbsorbingChain)
+        report, rows = problem.report, np.zeros(0, bool) if problem.rows is None else problem.rows
+        datasets = chain_file.markov_datasets(chain, problem.system, rows, report)
+    with run.timed("write"):
+        chain_file.write_chain(path, chain, datasets)
+    assert chain.model.cut is not None
+    return report | chain.model.report() | Report(error_kind=chain.model.cut.lost.kind)
