@@ -11,6 +11,7 @@ from hydra_passage.core.spelling import command, option
 from hydra_passage.equations.balance import SOLVERS
 from hydra_passage.languages.source import Source
 from hydra_passage.model.model import Model
+from hydra_passage.projection.choice import uncut
 from hydra_passage.queueing import ErlangTandem, GTandem, Network
 from hydra_passage.solvers.table import choices
 
@@ -35,8 +36,13 @@ def check_sampling(samples: int, seed: int, confidence: float, max_steps: int = 
         raise InputError(f"the confidence must lie between 0 and 1, such as 0.95, and not be {confidence:g}")
 
 
-def system_model(source: Source) -> Model:
-    """The source's model, unless its chain follows a single customer and so is no model of the system."""
+def system_model(source: Source, truncated: bool = False) -> Model:
+    """The source's model, unless its chain follows a single customer and so is no model of the system.
+
+    One that is to be `truncated` has no cut.
+    """
+    if truncated and (model := uncut(source)):
+        return model
     system = source.system
     is_tagged = source.network is not None and system is None and source.model.cut is not None
     if (system is None and not is_tagged) or (isinstance(system, Network) and system.customers is not None):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Unpack
 
 from hydra_passage.api.arguments import check_tolerance, checked_method, system_model, with_solver
@@ -10,6 +11,7 @@ from hydra_passage.api.loading import File, ModelLike, unchecked, with_constants
 from hydra_passage.checking.answers import answers
 from hydra_passage.checking.cuts import compile_properties
 from hydra_passage.checking.paths import Answer
+from hydra_passage.checking.truncated import Checked, TruncatedCheck
 from hydra_passage.checking.written import digest_of, read_all, result_of
 from hydra_passage.core.accuracy import weakest
 from hydra_passage.core.errors import InputError
@@ -17,14 +19,17 @@ from hydra_passage.languages.properties import Written
 from hydra_passage.languages.source import Source
 from hydra_passage.model.model import Model
 from hydra_passage.model.properties import Property
-from hydra_passage.problems.exploration import explore
+from hydra_passage.output.records import Record
+from hydra_passage.problems.exploration import opened
 from hydra_passage.problems.measures import Texts
 from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run, RunOptions
 from hydra_passage.problems.truncation import Default, given_tolerance
+from hydra_passage.projection.choice import can_truncate, whole_or_truncated
 from hydra_passage.results.frames import Measures
 from hydra_passage.results.report import Report
+from hydra_passage.statespace import Chain
 from hydra_passage.statespace.building import require_markov
 
 _TOLERANCE = Default(1e-10)
@@ -41,6 +46,7 @@ def check(
     tolerance: float = _TOLERANCE,
     method: str = "auto",
     vanishing: str = "skip",
+    truncate: bool = False,
     **options: Unpack[RunOptions],
 ) -> Measures:
     """The value of each property in the initial state. The keys are those of the command's JSON.
@@ -49,7 +55,8 @@ def check(
     `constants` sets those of the properties, each to a value or a list of values. If `model` is a path or a
     builder, it sets the model's constants too, and `language` is that of `load`. With `vanishing="count"`, the
     conditions of F, G and U apply to vanishing states too. The bounds include the estimated error of any phases that
-    are fitted to timers.
+    are fitted to timers. `truncate` keeps only the states that matter at this `tolerance`, as is always done for an
+    unbounded model, and more of them while a threshold lies within the `interval` of its probability.
     """
     run = Run(**options)
     with run.team.together():
@@ -62,19 +69,35 @@ def check(
             written = with_constants(written, for_model)
         elif for_model:
             raise InputError(f"the properties have no constant '{next(iter(for_model))}'; load() sets the model's")
-        compiled = with_solver(system_model(written.with_phases(0) if written.has_timers else written), solver)
+        compiled = with_solver(
+            system_model(written.with_phases(0) if written.has_timers else written, truncate), solver
+        )
         cases, hints = texts.cases(require_markov(compiled), own), compiled.solver
 
-    def solve(run: Run, source: Source, asked: list[Property], tolerance: float) -> tuple[list[Answer], Report]:
-        compiled = compile_properties(run, source, asked, tolerance / 2)
-        identity = {"command": "check", "properties": digest_of(texts, asked), "tolerance": tolerance}
-        with run.saving(source.origin, identity | ({"vanishing": "count"} if counting else {})):
-            chain = explore(run, source, compiled)
-            with run.timed("check"):
-                setting = Setting(run, hints, tolerance / 2 if compiled.cut else tolerance, method)
-                found = answers(chain, asked, setting, solver is not None and hints.method != "auto", counting)
-        report = chain.report() | Report(error_kind=weakest(*(answer.kind for answer in found)))
-        return found, report | compiled.report() | run.report()
+    def on_chain(own: Run, chain: Chain, asked: Sequence[Property], tolerance: float) -> list[Answer]:
+        with run.timed("check"):
+            setting = Setting(own, hints, tolerance, method)
+            return answers(chain, asked, setting, solver is not None and hints.method != "auto", counting)
+
+    def solve(run: Run, source: Source, asked: list[Property], tolerance: float) -> Checked:
+        identity: Record = {"command": "check", "properties": digest_of(texts, asked), "tolerance": tolerance}
+        identity |= {"vanishing": "count"} if counting else {}
+
+        def whole() -> Checked:
+            compiled = compile_properties(run, source, asked, tolerance / 2)
+            with opened(source, run, compiled, identity) as (_, chain, _):
+                found = on_chain(run, chain, asked, tolerance / 2 if compiled.cut else tolerance)
+            kind = weakest(*(answer.kind for answer in found))
+            return found, chain.report() | Report(error_kind=kind) | compiled.report()
+
+        def truncated() -> Checked:
+            model = replace(system_model(source, truncated=True), solver=hints)
+            return (
+                TruncatedCheck(run, model, identity, on_chain).all(asked, tolerance) if can_truncate(model) else whole()
+            )
+
+        found, report = whole_or_truncated(source, truncate, whole, truncated)
+        return found, report | source.origin.report() | run.report()
 
     def bind(model: Model) -> list[Property]:
         return [item for item, _ in texts.cases(model, own)]

@@ -48,6 +48,7 @@ def info(
             return (predicted | written.origin.report() | run.report()).as_json()
     with run.team.together():
         question, compiled = Question(source, target).over(written), written.model
+        compiled = written.stored_model if isinstance(written, StoredChain) else compiled
         require_lumpable(compiled, lump)
         sets = {role: question.condition(compiled, role) for role in ("source", "target")}
         given = (sets[role] for role in sets.keys() & question.texts())

@@ -32,7 +32,9 @@ def partition(chain: Source | File, parts: int, *, partitioner: str = "metis", c
         if not 1 <= parts <= MOST_PARTS:
             raise InputError(f"the number of parts must be from 1 to {MOST_PARTS:,}, not {parts}")
     markov = stored.time is Time.CONTINUOUS
-    matrix = read_passage(run.team, stored.path)[0].inflow if markov else stored.chain(run.team, stored.model).rates
+    matrix = (
+        read_passage(run.team, stored.path)[0].inflow if markov else stored.chain(run.team, stored.stored_model).rates
+    )
     with run.timed("partition"):
         owner = run.owners(matrix, parts, thorough=True)
     result = figures(pattern_of(matrix), owner, parts, run.team).as_dict()

@@ -20,6 +20,7 @@ from hydra_passage.output.records import Record
 from hydra_passage.problems.measures import Texts, texts_of
 from hydra_passage.problems.question import Question, States
 from hydra_passage.problems.run import Run, RunOptions
+from hydra_passage.projection.choice import no_schedule
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.studies.ways import TOLERANCE, Request
 
@@ -84,9 +85,10 @@ def passage(
     with run.team.together():
         written, changes = loaded_for(model, schedule, period, at)
         states = source, target, exclude, weighting
-        asked = Question(
-            *states, prune, start, stop, probe, lump, vanishing, clock, horizon, changes, bool(truncate) or None
-        )
+        timing = clock, horizon, changes
+        asked = Question(*states, prune, start, stop, probe, lump, vanishing, *timing, bool(truncate) or None)
+        if truncate and changes is not None:
+            raise no_schedule()
         method, names = checked_method(method, "passage"), tuple(texts_of(sensitivity, "the name of a constant"))
         check_tolerance(tolerance)
         check_sampling(1 if samples is None else samples, seed, confidence)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from dataclasses import replace
 from functools import partial
 from typing import Unpack
 
@@ -20,7 +21,7 @@ from hydra_passage.core.spelling import option
 from hydra_passage.languages.schedule import ScheduleLike
 from hydra_passage.languages.source import Source
 from hydra_passage.output.records import Record
-from hydra_passage.problems.exploration import explore
+from hydra_passage.problems.exploration import opened
 from hydra_passage.problems.lumping import require_lumpable
 from hydra_passage.problems.measures import Texts, with_estimators
 from hydra_passage.problems.problem import Setting
@@ -36,6 +37,8 @@ from hydra_passage.problems.truncation import (
     question_for,
     times_for,
 )
+from hydra_passage.projection.choice import can_truncate, no_schedule, whole_or_truncated
+from hydra_passage.projection.measures import bracketed, known_range, until
 from hydra_passage.results.frames import Measures
 from hydra_passage.results.report import Report
 from hydra_passage.solvers.solve import solve_transient
@@ -57,6 +60,7 @@ def transient(
     accumulated: bool = False,
     distribution: bool = False,
     lump: bool = False,
+    truncate: bool = False,
     schedule: ScheduleLike = None,
     period: float | None = None,
     tolerance: float = _TOLERANCE,
@@ -69,6 +73,7 @@ def transient(
     The chain starts in the initial state, or in the `source` states with their `weighting`. `target` adds the
     probability of a set of states. A path stops at an `exclude` state, where every measure is 0. `lump` solves
     a lumped chain in its place. The bounds include the estimated error of any phases that are fitted to timers.
+    `truncate` keeps only the states that matter at this `tolerance`, as is always done for an unbounded model.
 
     A `schedule` changes constants with time, as in `passage`. With a `period` it repeats, and the measures are then of
     the periodic steady state unless a `source` is given, such as "init".
@@ -78,12 +83,14 @@ def transient(
         written, changes = loaded_for(model, schedule, period, None)
         question, method = Question(source, target, exclude, weighting, lump=lump), checked_method(method, "transient")
         if changes is None:
-            compiled = for_transients(system_model(written))
+            compiled = for_transients(system_model(written, truncate))
             check_method(run, method, "transient", compiled)
             require_lumpable(compiled, lump, distribution)
         else:
             from hydra_passage.studies.scheduled_transient import ScheduledTransient, for_a_schedule
 
+            if truncate:
+                raise no_schedule()
             written, compiled = for_a_schedule(written, changes, method, lump)
         check_tolerance(tolerance)
         if (points := times_for(compiled, times)) is None:
@@ -93,7 +100,12 @@ def transient(
 
             measures = own_variables(written, measures)
     asked = question_for(written, question), measures, estimators, accumulated, distribution
-    solve = partial(_transient, *asked, method) if changes is None else ScheduledTransient(changes, *asked)
+
+    def at_constant_rates(run: Run, source: Source, points: np.ndarray, tolerance: float) -> Record:
+        on = partial(_transient, *asked, method, run, source, points, tolerance)
+        return whole_or_truncated(source, truncate, partial(on, False), partial(on, True))
+
+    solve = at_constant_rates if changes is None else ScheduledTransient(changes, *asked)
     if written.has_timers:
         from hydra_passage.studies.timed_measures import timed_transient  # It needs scipy.
 
@@ -112,14 +124,19 @@ def _transient(
     written: Source,
     points: np.ndarray,
     tolerance: float,
+    truncated: bool,
 ) -> Record:
     with run.team.together():
-        named = transient_measures(written, for_transients(written.model), question, measures)
-        wanted = with_estimators(named, estimators)
+        compiled = for_transients(system_model(written, truncated))
+        wanted = with_estimators(transient_measures(written, compiled, question, measures), estimators)
 
     # The 1-norm error is twice the mass that is lost, so this leaves half of the tolerance to the method.
-    compiled = compile_transient(run, written, question, float(points.max()), tolerance / 4)
-    setting = Setting(run, compiled.solver, tolerance / 2 if compiled.cut else tolerance, method)
+    limits = float(points.max()), tolerance / 4
+    if truncated := truncated and can_truncate(compiled):
+        opening = partial(until, written, question, limits)
+    else:
+        opening, compiled = partial(opened, written), compile_transient(run, written, question, *limits)
+    setting = Setting(run, compiled.solver, tolerance / 2 if compiled.cut or truncated else tolerance, method)
     identity = {
         "command": "transient",
         **question.settings(),
@@ -127,13 +144,15 @@ def _transient(
         # The hops serve any times and tolerance, but the sums for whole distributions do not.
         "distribution": distribution and [hashlib.sha256(points.data).hexdigest()[:16], setting.tolerance],
     }
-    with run.saving(written.origin, identity):
-        chain = explore(run, written, compiled)
-        with run.timed("iterate"):
-            problem, watches = pose_transient(run, written, chain, question, wanted, points, distribution)
-            found = solve_transient(problem, setting)
+    with opening(run, compiled, identity) as (own, chain, made), run.timed("iterate"):
+        # A truncated chain starts with the weights of the sources.
+        posed = replace(question, source="init", weighting=None) if truncated else question
+        problem, watches = pose_transient(own, written, chain, posed, wanted, points, distribution)
+        found = solve_transient(problem, replace(setting, run=own))
 
     report = found.report | Report(method=found.method, error_bound=float(found.bounds.max()), error_kind=found.kind)
     states = state_distribution(chain, found.vectors) if distribution else None
     rows = [watch.estimates(found, points, accumulated) for watch in watches]
-    return (report | compiled.report() | run.report()).as_json(t=points, measures=rows, distribution=states)
+    if truncated:
+        rows, made = bracketed(rows, [known_range(compiled, measure) for measure in wanted], found, made)
+    return (report | made | chain.model.report() | run.report()).as_json(t=points, measures=rows, distribution=states)

@@ -42,7 +42,7 @@ def compile_properties(run: Run, source: Source, properties: Sequence[Property],
         seen = CutChain(run, source, chain)
 
         def loss_of(query: Operator, place: Place) -> Bound:
-            if (until := _deciding(query)) is None:
+            if (until := deciding(query)) is None:
                 return seen.long_run_loss
             hold, goal = (chain.where(states, "the state formula", place) for states in (until.hold, until.goal))
             start, early = chain.initial(), Bound()
@@ -62,7 +62,7 @@ def compile_properties(run: Run, source: Source, properties: Sequence[Property],
         return high_enough(run, source, source.model, tolerance, conditions, loss_on)
 
 
-def _deciding(query: Operator) -> Until | None:
+def deciding(query: Operator) -> Until | None:
     """The formula whose paths decide a query. One on the long run has none."""
     match query:
         case LongRun() | LongRunReward():

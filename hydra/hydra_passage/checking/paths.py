@@ -31,12 +31,16 @@ _VECTOR_BYTES = 1 << 28
 
 
 class Answer(NamedTuple):
-    """`error` bounds the error, where there is a bound, and `kind` says whether the value rests on an estimate."""
+    """`error` bounds the error, where there is a bound, and `kind` says whether the value rests on an estimate.
+
+    On a truncated chain, a probability also has its lower and upper value as an `interval`.
+    """
 
     value: float
     method: str
     error: float | None = None
     kind: ErrorKind = "proven"
+    interval: tuple[float, float] | None = None
 
     def losing(self, lost: Bound) -> Answer:
         return self._replace(error=(self.error or 0.0) + lost.size, kind=weakest(self.kind, lost.kind))

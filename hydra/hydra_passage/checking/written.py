@@ -44,12 +44,13 @@ def _shape(item: Property) -> list[object]:
 
 
 def result_of(item: Property, constants: dict[str, object], answer: Answer) -> Record:
-    result = {"property": item.text, "name": item.name, "constants": constants or None, "value": answer.value}
+    result: Record = {"property": item.text, "name": item.name, "constants": constants or None, "value": answer.value}
     if item.threshold is not None:
         result |= {"value": item.threshold.holds(answer.value), "number": answer.value}
-        if answer.error and abs(answer.value - item.threshold.bound) <= answer.error:
+        is_clear = answer.interval and len(set(map(item.threshold.holds, answer.interval))) == 1
+        if answer.error and abs(answer.value - item.threshold.bound) <= answer.error and not is_clear:
             cause = f"{item.text}: {answer.value!r} is within its error bound of the threshold"
             log.warning("%s; lower %s", cause, option("tolerance"))
-    result |= {"method": answer.method, "error_bound": answer.error}
+    result |= {"method": answer.method, "error_bound": answer.error, "interval": answer.interval}
     result |= {} if answer.error is None else {"error_kind": answer.kind}
     return {key: value for key, value in result.items() if value is not None}

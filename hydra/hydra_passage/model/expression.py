@@ -203,8 +203,13 @@ def _calculate(op: str, values: Sequence[float]) -> float:
     return result
 
 
+def is_condition(expr: Expr) -> bool:
+    """Whether its last operation gives 0 or 1."""
+    return expr.op in _CONDITIONS
+
+
 def _truth(expr: Expr) -> Expr:
-    return expr if expr.op in _CONDITIONS else apply("ne", expr, ZERO)
+    return expr if is_condition(expr) else apply("ne", expr, ZERO)
 
 
 def apply(op: str, *operands: Expr | float) -> Expr:

@@ -185,11 +185,15 @@ class Phasing:
 
 @dataclass(frozen=True)
 class Sources:
-    """Some source states: the variables' values (one row a state), their weights, and the weight of all the others."""
+    """Some source states: the variables' values (one row a state), their weights, and the weight of all the others.
+
+    A formula may also tell the logarithm of the time that the passage from them spends in each state, up to a constant.
+    """
 
     values: np.ndarray
     weights: np.ndarray
     lost: Bound = field(default_factory=Bound)
+    log_time: Expr | None = None
 
 
 def _no_syntax(text: str, place: Place) -> Expr:

@@ -106,7 +106,7 @@ def _bracketed(record: Record) -> list[Row]:
     rows = _statistics(record)
     if record["reach_probability"] == 1 and high - low > 1e-6:
         rows.append(("reach probability", 1.0))
-    return [(*row, *limits.get(row[0], ("", ""))) for row in rows]
+    return [(*row, *limits.get(str(row[0]), ("", ""))) for row in rows]
 
 
 def _estimates(record: Record) -> list[Row]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from hydra_passage.core.errors import InputError
 from hydra_passage.core.progress import log
@@ -12,6 +14,7 @@ from hydra_passage.model import probes
 from hydra_passage.model.model import Model
 from hydra_passage.problems.deadlocks import warn_of_dead_ends
 from hydra_passage.problems.run import Run
+from hydra_passage.results.report import Report
 from hydra_passage.statespace import Chain, generate
 from hydra_passage.statespace.building import chain_between
 from hydra_passage.statespace.reuse import Explored
@@ -45,6 +48,21 @@ def explore(run: Run, source: Source, model: Model) -> Chain:
             write_chain(run.checkpoint.folder / "chain.h5", chain)
             search.discard()
         return chain
+
+
+class Opened(NamedTuple):
+    """A chain, the run that holds the checkpoint for the work on it, and what its making adds to the report."""
+
+    run: Run
+    chain: Chain
+    report: Report
+
+
+@contextmanager
+def opened(source: Source, run: Run, model: Model, identity: Mapping[str, object]) -> Iterator[Opened]:
+    """`explore`, under a checkpoint for work that depends on the `identity`."""
+    with run.saving(source.origin, identity):
+        yield Opened(run, explore(run, source, model), Report())
 
 
 def generated(run: Run, model: Model, search: SearchFile | None = None) -> Chain:

@@ -21,6 +21,8 @@ from hydra_passage.statespace import Chain, SemiMarkovChain
 MOST_WATCHED_VALUES = 2000
 # A long-run mean that may owe more than this share of itself to the cut is not reported.
 _MOST_CUT_ERROR = 1e-2
+# With a loose tolerance, a truncated one may owe it this many times the mass that is lost.
+_LOSSES_A_MEAN = 1e3
 
 
 def reward_rates(chain: Chain, measure: Measure) -> np.ndarray:
@@ -83,17 +85,24 @@ def long_run_estimates(chain: Chain, found: LongRun, measure: Measure) -> Record
 
 
 def _cut_error(chain: Chain, p: np.ndarray, reward: np.ndarray, measure: Measure) -> float:
-    """Estimates the error of a long-run mean as the edge's part in it, once for each level of the tail."""
+    """Estimates the error of a long-run mean as the edge's part in it, once for each level of the tail.
+
+    The mass that a truncated chain has lost is taken to lie where the measure is greatest.
+    """
     team, cut, size = chain.team, chain.model.cut, np.abs(reward)
-    assert cut is not None and cut.edge is not None
+    assert cut is not None
     scale = max(mean_of(team, p, size), 1.0)
-    error = cut.edge.depth * mean_of(team, p, chain.where(cut.edge.condition, "the cut") * (size + scale))
-    if error > _MOST_CUT_ERROR * scale:
-        cause = (
-            f"the mean of '{measure.name}' depends on the cut at {cut.truncation}; set `truncate` higher, or "
-            f"lower {option('tolerance')} in {command('generate')}"
-        )
-        raise team.failing(InputError(cause, measure.place))
+    if cut.guided or cut.edge is None:
+        error = cut.lost.size * (range_of(team, size)[1] + scale)
+        most = max(_MOST_CUT_ERROR, _LOSSES_A_MEAN * max(cut.lost.size, cut.tolerance))
+        cause = f"the states that are left out, and may be infinite; lower {option('tolerance')}"
+    else:
+        error = cut.edge.depth * mean_of(team, p, chain.where(cut.edge.condition, "the cut") * (size + scale))
+        most = _MOST_CUT_ERROR
+        way_out = f"set `truncate` higher, or lower {option('tolerance')} in {command('generate')}"
+        cause = f"the cut at {cut.truncation}; {way_out}"
+    if error > most * scale:
+        raise team.failing(InputError(f"the mean of '{measure.name}' depends on {cause}", measure.place))
     return error
 
 

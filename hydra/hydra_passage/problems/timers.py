@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hydra_passage.core.errors import InputError, Place, TooLarge, TooManyStates
+from hydra_passage.core.errors import InputError, Place, TooLarge, TooManyStates, Unbounded
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import argument, option
 from hydra_passage.distributions.families import Deterministic
@@ -28,12 +28,15 @@ from hydra_passage.problems.weights import feeding
 from hydra_passage.sparse.graph import closed_classes
 from hydra_passage.sparse.transpose import transposed
 from hydra_passage.statespace import Chain, generate
+from hydra_passage.statespace.exploration import watching
+from hydra_passage.statespace.guided import nearest_states
 from hydra_passage.store.stored_chain import StoredChain
 
 # The most states of a chain with fitted phases, by default and where a tolerance asks for them.
 MOST_STATES, MOST_STATES_ON_REQUEST = 1_000_000, 50_000_000
 # In n periods, a clock of k Erlang stages drifts by sqrt(n / k) of a period. It keeps time if k is this times n.
 _STAGES_A_PERIOD = 16
+_STATES_OF_A_PART = 1 << 15
 
 
 def as_written(source: Source) -> Source:
@@ -83,6 +86,7 @@ class Timers:
         self, run: Run, source: Source, question: Question, tolerance: float | None = None, transient: bool = False
     ) -> None:
         self._run, self._question, self._transient = run, question, transient
+        self._is_whole = True
         self._level = source.level if isinstance(source, PhasedSource) else None
         self.written = as_written(source)
         self.laws = self.written.fitted if self._level is None else ()
@@ -98,18 +102,23 @@ class Timers:
 
     @cached_property
     def skeleton(self) -> Chain:
+        """An unbounded model's has only the states nearest to its start, as does a large one's that is truncated."""
+        model, team, truncates = timers.skeleton(self.model), self._run.team, self._question.truncate
         try:
-            with self._run.timed("generate"):
-                return generate(timers.skeleton(self.model), self._run.team, self._most_states)
-        except TooManyStates as error:
+            with self._run.timed("generate"), watching():
+                return generate(model, team, _STATES_OF_A_PART if truncates else self._most_states)
+        except (Unbounded, TooManyStates) as error:
+            if truncates or isinstance(error, Unbounded):
+                self._is_whole = False
+                return nearest_states(model, team, _STATES_OF_A_PART)
             if self.laws:
                 raise self._run.team.failing(TooLarge(error.message, error.place)) from None
             raise
 
     def states(self, level: int) -> float:
-        """About how many states the chain of a level has."""
+        """About how many states the chain of a level has, or 0 if it is truncated."""
         copies = self.skeleton.evaluate(timers.copies(self.model, level), "a timer's condition")
-        return float(self._run.team.sum(copies.sum()))
+        return float(self._run.team.sum(copies.sum())) if self._is_whole else 0.0
 
     def at(self, level: int, long_run: bool = False) -> PhasedSource:
         """The source in phases. `long_run` says that its steady state will be needed, whatever the question is."""
@@ -164,7 +173,9 @@ class Timers:
         if self._transient or question.actions or question.condition(self.model, "target")[0] is None:
             return False
         chain = self.skeleton
-        return bool(chain.count(question.sources(chain) & question.mask(chain, "target", may_be_empty=True)))
+        return not self._is_whole or bool(
+            chain.count(question.sources(chain) & question.mask(chain, "target", may_be_empty=True))
+        )
 
     @cached_property
     def _running(self) -> np.ndarray:

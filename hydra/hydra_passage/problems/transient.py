@@ -214,5 +214,5 @@ def pose_transient(
         problem.inherited += Bound(start.report.weights_error, "estimated")
     if model.cut:
         # The 1-norm error is twice the mass that is lost. Beyond the cut, a measure may exceed all its kept values.
-        problem.inherited += Bound(2 * model.cut.lost.size, "estimated")
+        problem.inherited += Bound(2 * model.cut.lost.size, model.cut.lost.kind if model.is_truncated else "estimated")
     return problem, watches

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeVar
 
-from hydra_passage.core.errors import Unbounded
+from hydra_passage.core.errors import InputError, Unbounded
 from hydra_passage.core.progress import log
+from hydra_passage.core.spelling import argument
 from hydra_passage.languages.source import Source
 from hydra_passage.model.model import Model
 from hydra_passage.statespace.exploration import watching
@@ -35,6 +36,11 @@ def can_truncate(model: Model) -> bool:
         return True
     log.info("this chain lists all its states, so all are kept")
     return False
+
+
+def no_schedule() -> InputError:
+    cause = "a schedule needs the whole chain, so it cannot be put on a truncated or an unbounded one"
+    return InputError(f"{cause}; bound the model, or simulate its passage", argument("schedule"))
 
 
 def as_written(source: Source) -> Source:

@@ -16,7 +16,7 @@ from hydra_passage.core.progress import log
 from hydra_passage.core.resources import memory_limit
 from hydra_passage.core.spelling import option
 from hydra_passage.model.cut import Cut
-from hydra_passage.model.expression import Expr
+from hydra_passage.model.expression import Expr, apply
 from hydra_passage.model.model import Model, Sources
 from hydra_passage.problems.run import Run
 from hydra_passage.projection.leaks import Leak
@@ -33,6 +33,8 @@ from hydra_passage.store.search_file import SearchFile
 # A round aims at this share of the goal, since one more would cost more than a few states too many.
 _AIM = 0.15
 _LEAST_ROOM, _DEEPEST_STEP = 128, 1e-30
+# The new states of a round, for each that is kept. While most of the mass is lost it is 1.
+_GROWTH, _GROWTH_BY_PRODUCT_FORM = 3, 30
 # The memory that a round takes for a row of the chain, and for an entry.
 _BYTES_A_ROW, _BYTES_AN_ENTRY = 170, 20
 # A path that makes the first number of jumps is taken never to end. Above _MANY_STATES, the second will do.
@@ -73,6 +75,10 @@ class Projection:
     @property
     def met(self) -> bool:
         return self.leak.measured <= self.allowed
+
+    def doubt_of_the_rest(self) -> float:
+        """About how much of the mass that leaves would end, if more states were kept."""
+        return max(abs(self.earlier[1] - self.leak.measured) if self.earlier else self.leak.measured, self.allowed)
 
     def release(self) -> None:
         """Frees the chain, since a method needs the memory."""
@@ -120,22 +126,19 @@ class Growth:
         self._run, self._model, self._name, self._identity, self._sources = run, model, name, identity, sources
         self._kept: Kept | None = None
         self._rounds: list[_Round] = []
+        # The share of the digits that the search has aimed at which it is expected to gain, and its latest aim.
+        self._trust = 1.0
+        self._aimed: float | None = None
 
     def until(self, goal: Goal) -> Projection:
         """Goes on from the states that earlier calls have kept."""
         run = self._run.below(f"kept-{self._name}")
         with self._run.timed("generate", whole=True), run.saving(self._model.origin, self._identity):
             saved = SearchFile(run.checkpoint, self._model) if run.checkpoint else SavedSearch()
-            values = self._sources and self._sources.values
+            values = self._sources.values if self._sources else None
             kept = self._kept or first_states(self._model, run.team, values, saved.restore())
             with saved.offering(), progress.step("truncate", "states"):
-                self._rounds = []
                 return self._grown(kept, goal, saved)
-
-    def _measured(self, kept: Kept, goal: Goal) -> tuple[Chain, Leak]:
-        self._kept, chain = kept, self._started(kept.chain(self._model, self._run.team))
-        with progress.silence():
-            return chain, goal.gauge(self._run.unsaved(), chain)
 
     def _started(self, chain: Chain) -> Chain:
         if (sources := self._sources) is None:
@@ -147,37 +150,56 @@ class Growth:
         return replace(chain, start_rows=halo.shared.astype(np.int64), start_weights=weights)
 
     def _grown(self, kept: Kept, goal: Goal, saved: SavedSearch) -> Projection:
-        team, rounds, trust = self._run.team, self._rounds, 1.0
-        before, foreseen = None, 1.0
+        """If a round fails, as for want of memory, the one before it answers."""
+        sound, self._rounds, self._trust, self._aimed = None, [], 1.0, None
         while True:
             try:
-                chain, leak = self._measured(kept, goal)
-                earlier = (rounds[-1].time, rounds[-1].measured) if rounds else None
-                found, states = Projection(chain, leak, goal.allowed, earlier), chain.count(~chain.on_rim)
-                rounds.append(_Round(states, leak.measured, leak.odds, leak.time, Span.of(chain)))
-                log.debug("%s states and a rim of %s lose %.2g", states, chain.rates.size - states, leak.measured)
-                progress.report(states)
-                before = kept
+                found = self._round(kept, goal)
+                sound = kept
                 if ended := self._ending(found, goal):
                     saved.offer(kept.found, final=True)
                     return ended
-                if foreseen < 1 and leak.odds > 0:
-                    trust = min(max(math.log(leak.odds / rounds[-2].odds) / math.log(foreseen), 0.1), 1.0)
-                step = max((_AIM * goal.allowed / leak.odds) ** (1 / trust), _DEEPEST_STEP)
-                room = min(max(_LEAST_ROOM, states * (3 if leak.measured < 0.5 else 1)), self._room(chain)[0])
-                rim, flux = chain.states[chain.on_rim], leak.flux / (team.sum(leak.flux.sum()) or 1.0)
-                del chain, leak, found
-                kept, foreseen = extended(Search(self._model, team, goal.guide), kept, (rim, flux), step, room)
-                foreseen = max(foreseen, step)
+                kept = self._extended(kept, found, goal)
                 saved.offer(kept.found, final=False)
             except RunError as failure:
-                if before is None or not failure.on_all_ranks:
+                if sound is None or not failure.on_all_ranks:
                     raise
                 cause = failure.message
                 break
-        # The failed round's arrays are freed with its error.
-        chain = leak = found = kept = None  # type: ignore[assignment]
-        return Projection(*self._measured(before, goal), goal.allowed, shortfall=cause)
+        return replace(self._round(sound, goal), shortfall=cause)
+
+    def _round(self, kept: Kept, goal: Goal) -> Projection:
+        self._kept, chain = kept, self._started(kept.chain(self._model, self._run.team))
+        with progress.silence():
+            leak = goal.gauge(self._run.unsaved(), chain)
+        rounds, states = self._rounds, chain.count(~chain.on_rim)
+        earlier = (rounds[-1].time, rounds[-1].measured) if rounds else None
+        rounds.append(_Round(states, leak.measured, leak.odds, leak.time, Span.of(chain)))
+        log.debug("%s states and a rim of %s lose %.2g", states, chain.rates.size - states, leak.measured)
+        progress.report(states)
+        return Projection(chain, leak, goal.allowed, earlier)
+
+    def _extended(self, kept: Kept, found: Projection, goal: Goal) -> Kept:
+        """Keeps more states, and frees the chain of those so far."""
+        team, chain, leak, guide = self._run.team, found.rimmed, found.leak, goal.guide
+        if self._aimed is not None:
+            # Only a search that has come to its aim tells how far its estimates hold.
+            self._trust = min(max(math.log(leak.odds / self._rounds[-2].odds) / math.log(self._aimed), 0.1), 1.0)
+        flux, step = leak.flux, max(min(_AIM * goal.allowed / leak.odds, _AIM) ** (1 / self._trust), _DEEPEST_STEP)
+        growth = _GROWTH if leak.measured < 0.5 else 1
+        if guide.log_time is not None and (known := _by_product_form(chain, leak, guide.log_time)):
+            flux, total, log_time = known
+            step, growth = min(1 / total, 0.5 / leak.measured) * goal.allowed, _GROWTH_BY_PRODUCT_FORM
+            guide = guide._replace(log_time=log_time)
+        else:
+            guide = guide._replace(log_time=None)
+        room = min(max(_LEAST_ROOM, growth * self._rounds[-1].states), self._room(chain)[0])
+        rim = chain.states[chain.on_rim], flux / team.sum(flux.sum())
+        del chain, leak
+        found.release()
+        kept, left = extended(Search(self._model, team, guide), kept, rim, step, room)
+        self._aimed = step if left <= step else None
+        return kept
 
     def _room(self, chain: Chain) -> tuple[int, str]:
         """How many more states may be kept, and what allows no more."""
@@ -230,6 +252,29 @@ class Growth:
         if drifting is None or old.odds > drifting.stretch**_SLOW_POWER * now.odds:
             return None
         return drifting if drifting.explosive or goal.kind != "horizon" else None
+
+
+def _by_product_form(chain: Chain, leak: Leak, log_time: Expr) -> tuple[np.ndarray, float, Expr] | None:
+    """The flux into the rim if no mass were lost, its sum, and `log_time` scaled so that this sum is 1.
+
+    The constant comes from the state whose time the loss has shortened least.
+    """
+    team, stay = chain.team, leak.stay
+    logs, likely = chain.evaluate(log_time, "the product form"), stay > 1e-3 * team.max(stay.max(initial=0))
+    constant = float(team.max((np.log(stay[likely]) - logs[likely]).max(initial=-math.inf)))
+    flux = chain.rates.left_times(np.exp(logs + constant, out=np.zeros(len(logs)), where=stay > 0))[chain.on_rim]
+    if not 0 < (total := float(team.sum(flux.sum()))) < math.inf:
+        return None
+    return flux, total, apply("add", log_time, constant - math.log(total))
+
+
+def run_for(run: Run, chain: Chain) -> Run:
+    """The run with a checkpoint folder for just these states, since other ranks may keep slightly different ones."""
+    if run.checkpoint_folder is None:
+        return run
+    mixed = (chain.states * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(40)
+    digest = int(run.team.sum(int(mixed.sum() % np.uint64(1 << 40)))) % (1 << 40)
+    return run.below(f"on-{chain.rates.size}-{digest:010x}")
 
 
 def shortfall_of(found: Projection, lost: float) -> str:

@@ -77,11 +77,15 @@ def _until_stopped(
     free = ~stops & ~rim
     backward, seen = transposed(rates, leave=free), reached(rates, start > 0, free)
     live = seen & free & reached(backward, rim | won)
+    inflow = restricted(backward, live)
+    del backward
+    found, doubt, relative = np.zeros(0), Bound(), 0.0
+    if inflow.size:
+        exits, leaving = ((rates.times(into) + fading)[live] for into in (live | ~live, ~live))
+        found, doubt, relative = _occupancy(run, inflow, exits, (leaving, rates.times(rim)[live]), start[live], goal)
+    del inflow
     exits, x = rates.sums() + fading, np.zeros(rates.count)
-    doubt, relative = Bound(), 0.0
-    if team.any(live.any()):
-        ways_out = (rates.times(~live) + fading)[live], rates.times(rim)[live]
-        x[live], doubt, relative = _occupancy(run, restricted(backward, live), exits[live], ways_out, start[live], goal)
+    x[live] = found
     landed, over = start + rates.left_times(x), seen & ~live & ~rim
     parts = [landed[rim].sum(), landed[over].sum() + (x * fading).sum(), landed[won].sum(), x.sum(), x @ exits]
     measured, ended, arrived, time, jumps = team.sum(np.array(parts)).tolist()
@@ -89,10 +93,14 @@ def _until_stopped(
 
     def trim(allowed: float) -> tuple[np.ndarray, Bound]:
         spare, visits = max(allowed - lost.size, 0.0), x * exits
-        small = live & (visits < cutoff(team, visits, spare) * (spare > 0))
-        entering = float(team.sum((start + rates.left_times(x * ~small))[small].sum()))
-        staying = (live & ~small) | over
-        return reached(backward, over, staying) & staying, lost + Bound(entering * (1 + relative))
+        # A path that enters the unlikely states visits several of them.
+        for visits_an_entry in (4, 2, 1):
+            small = live & (visits < cutoff(team, visits, visits_an_entry * spare) * (spare > 0))
+            entering = float(team.sum((start + rates.left_times(x * ~small))[small].sum())) * (1 + relative)
+            if entering <= spare:
+                break
+        going = live & ~small
+        return reached(transposed(rates, leave=going), over), lost + Bound(entering)
 
     return Leak(measured, lost, landed[rim], trim, x, ended, arrived, time, jumps)
 

@@ -78,7 +78,9 @@ class KeptPassage:
             start = self._after_leaving(chain, targets & ~excluded)
             return for_ever(run, chain, start, targets | excluded, targets & ~excluded, self._allowed)
 
-        return self._growths["ever"].until(replace(self._goal(gauge, 0.0), enough=enough))
+        sources, is_own = self._begun.sources, not self._question.names_a_passage
+        guide = Guide(self._ends.outcome, 0.0, sources.log_time if sources and is_own else None)
+        return self._growths["ever"].until(Goal(gauge, self._allowed, guide, self._ends[:2], enough=enough))
 
     def until(self, horizon: float) -> Projection:
         def gauge(run: Run, chain: Chain) -> Leak:
@@ -86,10 +88,8 @@ class KeptPassage:
             start = self._after_leaving(chain, targets & ~excluded)
             return within_time(run, chain, start, targets | excluded, horizon, self._allowed)
 
-        return self._growths["until"].until(replace(self._goal(gauge, 1 / (horizon or math.inf)), kind="horizon"))
-
-    def _goal(self, gauge: Callable[[Run, Chain], Leak], fading: float) -> Goal:
-        return Goal(gauge, self._allowed, Guide(self._ends.outcome, fading), self._ends[:2])
+        guide = Guide(self._ends.outcome, 1 / (horizon or math.inf))
+        return self._growths["until"].until(Goal(gauge, self._allowed, guide, self._ends[:2], "horizon"))
 
     def _masks(self, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
         ends = self._ends

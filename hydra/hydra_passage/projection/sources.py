@@ -31,7 +31,7 @@ _FROM_ONE_STATE = f"; start in a single state, as with {option('source', 'init')
 
 @dataclass(frozen=True)
 class Beginning:
-    """Where a question starts: in the `sources`, or else in the initial state. `atom` is the share that ends at once."""
+    """Where a question starts: in the `sources`, or else in the initial state. A share `atom` ends at once."""
 
     sources: Sources | None = None
     report: Report = field(default_factory=Report)

@@ -229,7 +229,30 @@ class _Encoding:
         lengths[:, start] += 1
         flags = [0] * self.route.laps + [1] * (self.fresh is not None)
         rest = np.full(count, self.route.first + 1), ahead, *(np.full(count, flag) for flag in flags)
-        return replace(found, values=np.column_stack([lengths, *rest]))
+        return replace(found, values=np.column_stack([lengths, *rest]), log_time=self._log_time())
+
+    def _log_time(self) -> Expr:
+        """`log_stationary` as an expression, but for the flag. The steady state is made of passages."""
+        flow, terms = traffic(self.network), []
+        for index, node in enumerate(self.nodes):
+            if flow[index] > 0:
+                length, servers = var(index), min(node.width, self.population)
+                busy = apply("min", length, servers)
+                waiting = apply("mul", apply("sub", length, busy), math.log(servers))
+                ways = ZERO if servers == 1 else apply("add", apply("lgamma", apply("add", busy, 1)), waiting)
+                terms.append(apply("sub", apply("mul", length, math.log(flow[index] / node.rate)), ways))
+        for stage, (visit, visits) in enumerate(zip(self.route.stages, self.route.visits, strict=True)):
+            places = ONE if self.nodes[visit.node].discipline == "fcfs" else var(visit.node)
+            if visits > 0 and flow[visit.node] > 0:
+                terms.append(
+                    apply(
+                        "select",
+                        self._at(stage),
+                        apply("log", apply("mul", places, float(visits / flow[visit.node]))),
+                        0.0,
+                    )
+                )
+        return sum_of(terms)
 
     def log_beyond(self) -> tuple[float, float]:
         """`Edge.log_beyond`. The states with N customers weigh at most c N G(N) together.

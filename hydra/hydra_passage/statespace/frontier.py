@@ -38,10 +38,14 @@ class Frontier(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """The `program` says whether a state ends a path, and whether it vanishes. Paths also end at the rate `fading`."""
+    """The `program` says whether a state ends a path, and whether it vanishes. Paths also end at the rate `fading`.
+
+    If the rule `knows_times`, the program also gives the time that is spent in the state, which needs no estimate then.
+    """
 
     program: Program
     fading: float
+    knows_times: bool
 
 
 @bare_kernel
@@ -63,11 +67,11 @@ def next_wave(front: Frontier) -> None:
 def share_out(rule: Rule, layout: Layout, front: Frontier, block: np.ndarray, moves: Moves, scratch: tuple) -> None:
     """Replaces the rate of each move by its flux. `block` has the states at the head of the queue.
 
-    `scratch` has the wave of each move's destination, and four numbers for each state.
+    `scratch` has the wave of each move's destination, and five numbers for each state.
     """
     waves, sums = scratch
-    evaluate(rule.program, layout, block, sums[:2])
-    ends, vanishes, back, forward = sums[0], sums[1], sums[2], sums[3]
+    evaluate(rule.program, layout, block, sums[:3])
+    ends, vanishes, times, back, forward = sums[0], sums[1], sums[2], sums[3], sums[4]
     for row in range(len(block)):
         back[row] = forward[row] = 0.0
     for m in range(len(moves.row)):
@@ -76,13 +80,13 @@ def share_out(rule: Rule, layout: Layout, front: Frontier, block: np.ndarray, mo
         elif waves[m] < front.marks[WAVE]:
             back[moves.row[m]] += moves.rate[m]
     for row in range(len(block)):
-        if vanishes[row] == 1:
-            leaving = back[row] + forward[row]
-        else:
-            leaving = np.inf if ends[row] == 1 else max(back[row], forward[row]) + rule.fading
-        back[row] = front.inflow[front.queue[front.marks[HEAD] + row]] / leaving if leaving > 0 else 0.0
+        leaving = back[row] + forward[row] if vanishes[row] == 1 else max(back[row], forward[row]) + rule.fading
+        if ends[row] == 1 and vanishes[row] != 1:
+            times[row] = 0.0
+        elif not rule.knows_times:
+            times[row] = front.inflow[front.queue[front.marks[HEAD] + row]] / leaving if leaving > 0 else 0.0
     for m in range(len(moves.row)):
-        moves.rate[m] *= back[moves.row[m]]
+        moves.rate[m] *= times[moves.row[m]]
 
 
 @bare_kernel

@@ -14,7 +14,7 @@ import numpy as np
 from hydra_passage.core import progress
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.parallel import Team
-from hydra_passage.model.expression import FALSE, Expr, apply
+from hydra_passage.model.expression import FALSE, ZERO, Expr, apply
 from hydra_passage.model.firing import vanishing
 from hydra_passage.model.model import Model
 from hydra_passage.model.program import LANES, program_for
@@ -29,6 +29,7 @@ from hydra_passage.statespace.frontier import COUNT, HEAD, MOST, QUEUED, TAIL, W
 from hydra_passage.statespace.generator import Tangible
 from hydra_passage.statespace.ordering import sort_across
 from hydra_passage.statespace.packing import Layout, extremes, layout_for, pack, repack
+from hydra_passage.statespace.rim import within
 from hydra_passage.statespace.successors import FAULT, FULL, expand_all
 from hydra_passage.statespace.vanishing import Resolver
 
@@ -61,10 +62,14 @@ class Kept(NamedTuple):
 
 
 class Guide(NamedTuple):
-    """A path needs no state after a tangible one that meets `ends`. With a time limit, it is `fading` at that rate."""
+    """A path needs no state after a tangible one that meets `ends`. With a time limit, it is `fading` at that rate.
+
+    `log_time` is the logarithm of the time that the paths spend in a state, where a product form tells it.
+    """
 
     ends: Expr = FALSE
     fading: float = 0.0
+    log_time: Expr | None = None
 
 
 class Search(NamedTuple):
@@ -109,6 +114,15 @@ def extended(
     return _added(search, kept, rim, room, lambda extension: extension.lower_flux_to(aim))
 
 
+def nearest_states(model: Model, team: Team, count: int) -> Chain:
+    """The chain of about so many states that the fewest steps lead to, whatever their probability."""
+    kept = first_states(model, team)
+    chain = kept.chain(model, team)
+    rim = chain.states[chain.on_rim], np.zeros(chain.rim)
+    chain = _added(Search(model, team), kept, rim, count, _Extension.fill)[0].chain(model, team)
+    return within(chain, ~chain.on_rim)
+
+
 def _added(
     search: Search, kept: Kept, rim: tuple[np.ndarray, np.ndarray], room: int, add: Callable[[_Extension], float]
 ) -> tuple[Kept, float]:
@@ -140,7 +154,8 @@ class _Extension:
         vanishes = vanishing(model.transitions)
         self._vanishes = Evaluator(model, kept.layout, vanishes, "a condition", dtype=bool)
         conditions = [apply("ne", condition, 0) for condition in (guide.ends, vanishes)]
-        self._rule = Rule(program_for(conditions, len(model.variables)), guide.fading)
+        program = program_for([*conditions, apply("exp", guide.log_time or ZERO)], len(model.variables))
+        self._rule = Rule(program, guide.fading, guide.log_time is not None)
         marks = np.zeros(6, np.int64)
         marks[WAVE], marks[MOST] = 1, -(-room // team.size) if self._shared else room * (team.rank == 0)
         self._front = Frontier(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32), marks)
@@ -149,7 +164,8 @@ class _Extension:
     def _make_room(self, more: int) -> None:
         self._table.reserve(more)
         if extra := len(self._table.store) - len(self._front.wave):
-            self._front = Frontier(*(np.pad(array, (0, extra)) for array in self._front[:3]), self._front.marks)
+            inflow, wave, queue = (np.pad(array, (0, extra)) for array in self._front[:3])
+            self._front = Frontier(inflow, wave, queue, self._front.marks)
 
     def _sent(self, states: np.ndarray) -> tuple[list[np.ndarray], _Route]:
         """Enters states in their owners' tables. Returns the numbers of those that each rank has sent here."""
@@ -190,6 +206,12 @@ class _Extension:
         self.force(self.waiting())
         return 0.0
 
+    def fill(self) -> float:
+        """Takes in states breadth first, for as long as there is room."""
+        self._enqueue(self.waiting())
+        self._drain(0.0)
+        return 0.0
+
     def lower_flux_to(self, aim: float) -> float:
         """Takes in states stage by stage, each with a lower inflow than the one before. Returns the flux left."""
         team, marks = self._team, self._front.marks
@@ -224,7 +246,7 @@ class _Extension:
     def _spread_alone(self, least: float) -> None:
         expander, table, marks = self._expander, self._table, self._front.marks
         block, capacity = np.empty((LANES, table.store.shape[1]), np.uint64), len(expander.moves.row)
-        scratch = np.empty(capacity, np.int64), np.empty(capacity, np.int32), np.empty((4, LANES))
+        scratch = np.empty(capacity, np.int64), np.empty(capacity, np.int32), np.empty((5, LANES))
         marks[COUNT] = table.count
         arrays = table.slots, table.store, block, *scratch
         status = frontier.spread(expander.machine, expander.moves, self._rule, self._front, least, arrays)
@@ -243,7 +265,7 @@ class _Extension:
         self._check(end, block)
         moves = expander.moves.part(slice(end))
         numbers, route = self._sent(moves.state)
-        scratch = route.back([self._front.wave[own] for own in numbers]), np.empty((4, len(block)))
+        scratch = route.back([self._front.wave[own] for own in numbers]), np.empty((5, len(block)))
         frontier.share_out(self._rule, expander.layout, self._front, block, moves, scratch)
         marks[HEAD] += len(block)
         for own, flux in zip(numbers, route.out(moves.rate), strict=True):

@@ -32,6 +32,7 @@ from hydra_passage.problems.problem import Problem, Setting
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.time_change import PassageReward, passage_reward, time_changed
 from hydra_passage.problems.truncation import method_tolerance, times_for
+from hydra_passage.projection.growth import run_for
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
 from hydra_passage.solvers.rewards.expectations import expectations_of, is_nearer_the_top
@@ -73,7 +74,7 @@ def on_kept_states(kept: KeptRequest) -> PassageTime:
     if report.shortfall:
         log.warning("%s", report.shortfall)
     report |= Report(estimated=[*(report.estimated or ()), "moments"])
-    own = replace(request, run=kept.run_for(passage.chain))
+    own = replace(request, run=run_for(request.run, passage.chain))
     model = replace(kept.model, cut=passage.chain.model.cut)
     return _answered(own, model, question, (kept.method_tolerance, kept.identity), lambda: (passage, report))
 

@@ -10,20 +10,19 @@ import numpy as np
 
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.progress import log
-from hydra_passage.core.spelling import argument, command, option
+from hydra_passage.core.spelling import command, option
 from hydra_passage.model.model import Model
 from hydra_passage.output.records import Record
 from hydra_passage.problems.posing import to_solve
 from hydra_passage.problems.question import Question
-from hydra_passage.problems.run import Run
 from hydra_passage.problems.truncation import compile_passage, given_tolerance, question_for
-from hydra_passage.projection.choice import as_written, can_truncate, uncut
+from hydra_passage.projection.choice import as_written, can_truncate, no_schedule, uncut
 from hydra_passage.projection.long_run import WORST_KEPT, require_settled, settled
 from hydra_passage.projection.passage import KeptPassage
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
 from hydra_passage.solvers.task import check_method
-from hydra_passage.statespace import Chain, SemiMarkovChain
+from hydra_passage.statespace import SemiMarkovChain
 from hydra_passage.statespace.absorbing import AbsorbingChain
 from hydra_passage.store import chain_file
 from hydra_passage.store.stored_chain import StoredChain
@@ -45,10 +44,7 @@ class KeptRequest:
         run, source = request.run, as_written(request.source)
         with run.team.together():
             if request.question.schedule:
-                cause = "a schedule needs the whole chain, so it cannot be put on a truncated or an unbounded one"
-                raise InputError(
-                    f"{cause}; bound the model, or use {option('method', 'simulation')}", argument("schedule")
-                )
+                raise no_schedule()
             question, model = question_for(source, request.question.over(request.source)), uncut(source)
         model = model or compile_passage(run, source, question, request.tolerance / 8)
         with run.team.together():
@@ -80,18 +76,6 @@ class KeptRequest:
     def identity(self) -> Record:
         """What the work in a checkpoint depends on."""
         return {"command": "passage", **self.question.settings(), "tolerance": float(self.request.tolerance)}
-
-    def run_for(self, chain: Chain) -> Run:
-        return run_for(self.request.run, chain)
-
-
-def run_for(run: Run, chain: Chain) -> Run:
-    """The run with a checkpoint folder for just these states, since other ranks may keep slightly different ones."""
-    if run.checkpoint_folder is None:
-        return run
-    mixed = (chain.states * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(40)
-    digest = int(run.team.sum(int(mixed.sum() % np.uint64(1 << 40)))) % (1 << 40)
-    return run.below(f"on-{chain.rates.size}-{digest:010x}")
 
 
 def stored_answer(request: Request) -> PassageTime | None:

@@ -78,7 +78,19 @@ def tagged_source(run: Run, source: Source, level: int, tolerance: float, most: 
     return Tagged(source.origin, source, level, tolerance / 4, most).built(run)
 
 
-def truncated_states(request: Request, predicted: float) -> float | None:
+def keeps_fewer(request: Request) -> bool:
+    """Whether truncation leaves a plain open network's own passage far fewer states than its cut alone."""
+    network = request.source.network
+    if (
+        not request.follows_a_customer
+        or isinstance(request.source, StoredChain)
+        or not (network and network.is_jackson)
+    ):
+        return False
+    return _truncated_states(request, encoded_states(network, request.tolerance / 4)) is not None
+
+
+def _truncated_states(request: Request, predicted: float) -> float | None:
     """About how many states the passage of a plain open network keeps, if that is well below the `predicted` number."""
     network, question = request.source.network, request.question
     if network is None or network.plain is None or not network.is_jackson or network.closed_customers:
@@ -151,9 +163,9 @@ class NetworkPassage:
         is_large = predicted > (most if network.closed_customers or network.path else _STATES_BEFORE_A_FORMULA)
         if (is_large or network.fitted) and (result := self._by_formula()):
             return result
-        if not self.chain_only and (fewer := truncated_states(self.request, predicted)):
-            if fewer <= self._most_in_a_model() or self.run.max_states:
-                return replace(self.request, question=replace(self.request.question, truncate=True)).on_chain()
+        fewer = None if self.chain_only else _truncated_states(self.request, predicted)
+        if fewer and (fewer <= self._most_in_a_model() or self.run.max_states):
+            return replace(self.request, question=replace(self.request.question, truncate=True)).on_chain()
         if by_model and (predicted <= most or self.run.max_states):
             return self.request.on_chain()
         try:

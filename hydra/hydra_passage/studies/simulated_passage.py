@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from hydra_passage.core.errors import RunError
+from hydra_passage.core.errors import InputError, RunError
 from hydra_passage.core.spelling import option
 from hydra_passage.core.times import checked_times
 from hydra_passage.problems.question import Question
@@ -22,6 +22,10 @@ _TRUNCATION = 1e-10
 
 def answer(request: Request) -> Simulated:
     with request.run.team.together():
+        if request.question.truncate:
+            raise InputError(
+                f"a simulation keeps no states; leave out {option('truncate', True)}, or use another method"
+            )
         is_by_events = has_events(request)
     return by_events(request) if is_by_events else by_walking(request)
 

@@ -20,7 +20,7 @@ from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run
 from hydra_passage.problems.truncation import times_for
-from hydra_passage.projection.growth import Projection, shortfall_of
+from hydra_passage.projection.growth import Projection, run_for, shortfall_of
 from hydra_passage.projection.long_run import WORST_KEPT
 from hydra_passage.projection.passage import Reach, warn_of_unsettled_mean
 from hydra_passage.results.bracketed import Bracketed
@@ -81,7 +81,7 @@ class Truncated(Bracketed):
 
     def __init__(self, kept: KeptRequest | None) -> None:
         super().__init__("auto")
-        self._kept, self._recipe = kept, kept and (kept.request.source, kept.keywords)
+        self._kept, self._recipe = kept, (kept.request.source, kept.keywords) if kept else None
         self._reach = Reach(0.0, 1.0)
 
     @classmethod
@@ -172,7 +172,7 @@ class Truncated(Bracketed):
         work = self._work
         request, (passage, report) = work.request, work.passage.passage(found)
         found.release()
-        problem, run = to_solve(request.run, passage, report, work.question), work.run_for(passage.chain)
+        problem, run = to_solve(request.run, passage, report, work.question), run_for(request.run, passage.chain)
         own = passage.chain.model.report()
         del passage
         times, levels, moments = np.array([horizon]) if horizon < math.inf else self.times, (), 0

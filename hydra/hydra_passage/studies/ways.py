@@ -69,7 +69,7 @@ class Request:
 
     def simulated(self) -> PassageTime:
         """The same passage by simulation."""
-        return replace(self, method="simulation").answer()
+        return replace(self, method="simulation", question=replace(self.question, truncate=None)).answer()
 
     @property
     def follows_a_customer(self) -> bool:
