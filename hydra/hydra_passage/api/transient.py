@@ -38,7 +38,7 @@ from hydra_passage.problems.truncation import (
     times_for,
 )
 from hydra_passage.projection.choice import can_truncate, no_schedule, whole_or_truncated
-from hydra_passage.projection.measures import bracketed, known_range, until
+from hydra_passage.projection.measures import bracketed, until
 from hydra_passage.results.frames import Measures
 from hydra_passage.results.report import Report
 from hydra_passage.solvers.solve import solve_transient
@@ -154,5 +154,5 @@ def _transient(
     states = state_distribution(chain, found.vectors) if distribution else None
     rows = [watch.estimates(found, points, accumulated) for watch in watches]
     if truncated:
-        rows, made = bracketed(rows, [known_range(compiled, measure) for measure in wanted], found, made)
+        rows, made = bracketed(chain.model, wanted, rows, found, made)
     return (report | made | chain.model.report() | run.report()).as_json(t=points, measures=rows, distribution=states)

@@ -79,8 +79,10 @@ class TruncatedCheck:
             goal = _goal(untils, group[0], tolerance / 2)
             found = Growth(self.run, self.model, name, self.identity).until(goal)
             shortfall = None if found.met else shortfall_of(found, found.leak.lost.size)
-            if goal.kind == "passage" and (found.runaway or found.endless) and not untils[0].low:
-                return _of_endless_paths(group, found), found.chain().report() | Report(truncated=True)
+            if goal.kind == "passage" and found.escapes and not untils[0].low:
+                return _of_endless_paths(group, found), found.chain().report() | Report(
+                    truncated=True, lost_mass=found.leak.lost.size
+                )
         else:
             found = settled(self.run, self.model, tolerance / 2, self.identity)
             shortfall = require_settled(found)
@@ -127,7 +129,7 @@ def _goal(untils: Sequence[Until], item: Property, allowed: float) -> Goal:
 
 def _of_endless_paths(group: Sequence[Property], found: Projection) -> list[Answer]:
     """The answers if the paths that leave the kept states are never decided."""
-    leak, why = found.leak, found.runaway or "the kept states hold them for an endless time"
+    leak, why = found.leak, found.escapes
     log.warning(
         "%s: a share of about %.2g of the paths is taken never to end, since %s", group[0].text, leak.measured, why
     )

@@ -20,7 +20,7 @@ from hydra_passage.model.expression import Expr, apply
 from hydra_passage.model.model import Model, Sources
 from hydra_passage.problems.run import Run
 from hydra_passage.projection.leaks import Leak
-from hydra_passage.projection.runaway import Runaway, Span, runaway
+from hydra_passage.projection.runaway import Runaway, front_of, runaway
 from hydra_passage.sparse.halo import Halo
 from hydra_passage.statespace import Chain
 from hydra_passage.statespace.exploration import SavedSearch
@@ -37,9 +37,9 @@ _LEAST_ROOM, _DEEPEST_STEP = 128, 1e-30
 _GROWTH, _GROWTH_BY_PRODUCT_FORM = 3, 30
 # The memory that a round takes for a row of the chain, and for an entry.
 _BYTES_A_ROW, _BYTES_AN_ENTRY = 170, 20
-# A path that makes the first number of jumps is taken never to end. Above _MANY_STATES, the second will do.
-_ENDLESS, _NEARLY_ENDLESS, _MANY_STATES = 1e200, 1e18, 1 << 20
-# A loss that falls more slowly than this power of a variable's range has a heavy tail, or none.
+# Among so many kept states, paths that make so many jumps and still end no more often are taken never to end.
+_ENDLESS = {0: 1e200, 1 << 15: 1e40, 1 << 20: 1e18}
+# A loss that falls more slowly than this power of the way that a variable has come has a heavy tail, or none.
 _SLOW_POWER = 1.3
 _STATES_OF_A_SLOW_FALL = 1 << 17
 
@@ -76,6 +76,17 @@ class Projection:
     def met(self) -> bool:
         return self.leak.measured <= self.allowed
 
+    @property
+    def escapes(self) -> str | None:
+        """Why the paths that leave the kept states seem never to end, if they do."""
+        return (
+            str(self.runaway)
+            if self.runaway
+            else "they stay among the kept states for an endless time"
+            if self.endless
+            else None
+        )
+
     def doubt_of_the_rest(self) -> float:
         """About how much of the mass that leaves would end, if more states were kept."""
         return max(abs(self.earlier[1] - self.leak.measured) if self.earlier else self.leak.measured, self.allowed)
@@ -110,7 +121,7 @@ class _Round(NamedTuple):
     measured: float
     odds: float
     time: float
-    span: Span
+    front: np.ndarray
 
 
 class Growth:
@@ -174,7 +185,7 @@ class Growth:
             leak = goal.gauge(self._run.unsaved(), chain)
         rounds, states = self._rounds, chain.count(~chain.on_rim)
         earlier = (rounds[-1].time, rounds[-1].measured) if rounds else None
-        rounds.append(_Round(states, leak.measured, leak.odds, leak.time, Span.of(chain)))
+        rounds.append(_Round(states, leak.measured, leak.odds, leak.time, front_of(chain, leak.flux)))
         log.debug("%s states and a rim of %s lose %.2g", states, chain.rates.size - states, leak.measured)
         progress.report(states)
         return Projection(chain, leak, goal.allowed, earlier)
@@ -218,7 +229,9 @@ class Growth:
             return found
         if not found.rimmed.team.any(leak.flux.any()):
             return replace(found, endless=True)
-        if leak.jumps > (_NEARLY_ENDLESS if now.states > _MANY_STATES else _ENDLESS) and self._has_stalled(1e-6):
+        if any(now.states > states and leak.jumps > jumps for states, jumps in _ENDLESS.items()) and self._has_stalled(
+            1e-6
+        ):
             return replace(found, endless=True)
         if drifting := self._drifting(found, goal):
             return replace(found, runaway=drifting)
@@ -248,7 +261,7 @@ class Growth:
                 return None
         elif not self._has_stalled(0.1):
             return None
-        drifting = runaway(found.rimmed, found.leak.stay, (old.span, now.span), goal.conditions)
+        drifting = runaway(found.rimmed, found.leak.stay, (old.front, now.front), goal.conditions)
         if drifting is None or old.odds > drifting.stretch**_SLOW_POWER * now.odds:
             return None
         return drifting if drifting.explosive or goal.kind != "horizon" else None

@@ -131,7 +131,10 @@ def _occupancy(
 
 
 def within_time(run: Run, chain: Chain, start: np.ndarray, stops: np.ndarray, horizon: float, goal: float) -> Leak:
-    """The paths from `start` until one of the `stops`, or the time `horizon`. `stay` is their distribution then."""
+    """The paths from `start` until one of the `stops`, or the time `horizon`. `stay` is their distribution then.
+
+    Its `jumps` are those of the fastest state.
+    """
     team, rim = chain.team, chain.on_rim
     if horizon == 0 or not (mass := float(team.sum(start.sum()))):
         measured, stay = float(team.sum(start[rim].sum())), start
@@ -147,8 +150,8 @@ def within_time(run: Run, chain: Chain, start: np.ndarray, stops: np.ndarray, ho
         stay = mass * np.maximum(found.vectors[0], 0.0)
         measured, flux = float(team.sum(stay[rim].sum())), stay[rim]
         lost = Bound(measured * (1 + float(np.max(found.rounding))) + float(found.errors[0]), found.kind)
-    lost = lost if chain.count(rim) else Bound()
-    return Leak(measured, lost, flux, lambda allowed: (~rim, lost), stay)
+    lost, hops = lost if chain.count(rim) else Bound(), horizon * float(team.max(chain.rates.sums().max(initial=0)))
+    return Leak(measured, lost, flux, lambda allowed: (~rim, lost), stay, jumps=hops)
 
 
 def _discounted(

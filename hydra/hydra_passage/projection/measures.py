@@ -74,7 +74,7 @@ def until(
         yield opened
 
 
-def known_range(model: Model, measure: Measure) -> tuple[int, int] | None:
+def _known_range(model: Model, measure: Measure) -> tuple[int, int] | None:
     """The least and the greatest value of a measure in any state, kept or not, where its form tells them."""
     value = measure.value
     if measure.flow != ZERO:
@@ -85,19 +85,25 @@ def known_range(model: Model, measure: Measure) -> tuple[int, int] | None:
 
 
 def bracketed(
-    rows: Sequence[Record], ranges: Sequence[tuple[int, int] | None], found: Transient, report: Report
+    model: Model, measures: Sequence[Measure], rows: Sequence[Record], found: Transient, report: Report
 ) -> tuple[list[Record], Report]:
-    """The measures with lower and upper values where they have known `ranges`, and the report that names the others."""
+    """The measures with lower and upper values where they have known ranges, and the report that names the others."""
+    assert model.cut is not None
+    ranges = [_known_range(model, measure) for measure in measures]
     unbounded = [row["name"] for row, limits in zip(rows, ranges, strict=True) if limits is None]
     if unbounded and found.errors.any():
         report |= Report(estimated=[*(report.estimated or ()), *unbounded], error_kind="estimated")
-    return [_bracketed(row, limits, found) for row, limits in zip(rows, ranges, strict=True)], report
+    return [
+        _bracketed(row, limits, found, model.cut.lost.size) for row, limits in zip(rows, ranges, strict=True)
+    ], report
 
 
-def _bracketed(row: Record, limits: tuple[int, int] | None, found: Transient) -> Record:
+def _bracketed(row: Record, limits: tuple[int, int] | None, found: Transient, lost: float) -> Record:
     if limits is None:
         return row | {"error_bound": max(row["error_bound"], float(found.bounds.max())), "error_kind": "estimated"}
     size, mean = max(map(abs, limits)), row["mean"]
-    margin = size * found.errors + found.rounding * (mean if limits[0] >= 0 else size)
+    # The errors count the lost mass twice, and it moves the mean by no more than its share of the range.
+    margin = size * (found.errors - 2 * lost) + (limits[1] - limits[0]) * lost
+    margin += found.rounding * (mean if limits[0] >= 0 else size)
     ends = {"low": np.maximum(mean - margin, limits[0]), "high": np.minimum(mean + margin, limits[1])}
-    return row | ends | {"error_bound": size * float(found.bounds.max()), "error_kind": found.kind}
+    return row | ends | {"error_bound": float(margin.max()), "error_kind": found.kind}

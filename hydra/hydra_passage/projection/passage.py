@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hydra_passage.core.errors import InputError
+from hydra_passage.core.accuracy import Bound
+from hydra_passage.core.errors import InputError, TooLarge
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import argument, option
 from hydra_passage.languages.source import Source
@@ -82,14 +83,14 @@ class KeptPassage:
         guide = Guide(self._ends.outcome, 0.0, sources.log_time if sources and is_own else None)
         return self._growths["ever"].until(Goal(gauge, self._allowed, guide, self._ends[:2], enough=enough))
 
-    def until(self, horizon: float) -> Projection:
+    def until(self, horizon: float, enough: Callable[[Leak, int], bool] = lambda leak, states: False) -> Projection:
         def gauge(run: Run, chain: Chain) -> Leak:
             targets, excluded = self._masks(chain)
             start = self._after_leaving(chain, targets & ~excluded)
             return within_time(run, chain, start, targets | excluded, horizon, self._allowed)
 
         guide = Guide(self._ends.outcome, 1 / (horizon or math.inf))
-        return self._growths["until"].until(Goal(gauge, self._allowed, guide, self._ends[:2], "horizon"))
+        return self._growths["until"].until(Goal(gauge, self._allowed, guide, self._ends[:2], "horizon", enough))
 
     def _masks(self, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
         ends = self._ends
@@ -112,14 +113,33 @@ class KeptPassage:
         low, high = (atom + (1 - atom) * chance for chance in (leak.won, leak.won + leak.measured))
         return Reach(max(low - doubt, 0.0), min(high + doubt, 1.0))
 
-    def has_target(self, found: Projection) -> bool:
-        return bool(found.rimmed.count(self._masks(found.rimmed)[0] & ~found.rimmed.on_rim))
+    def remark_on_late_times(self, found: Projection, has_times: bool) -> None:
+        """Says what `for_ever` has found amiss. With no target among its states, only given times can be answered."""
+        chain, (time, lost) = found.rimmed, found.earlier or (0.0, 1.0)
+        if not chain.count(self._masks(chain)[0] & ~chain.on_rim):
+            why = found.runaway or found.shortfall
+            cause = f"none of the {chain.count(~chain.on_rim):,} likeliest states meets the target condition"
+            cause += f", and {why}" if why else ""
+            if not (has_times and chain.count(chain.on_rim)):
+                kind = TooLarge if found.shortfall else InputError
+                raise chain.team.failing(kind(f"no target state: {cause}", argument("target")))
+            log.warning("%s", cause)
+        elif found.escapes:
+            cause = "a share of about %.2g of the passages is taken never to end, since %s"
+            log.warning(cause, found.leak.measured, found.escapes)
+        # A light tail moves the mean by little more than the mass that the last round has won.
+        elif found.met and time and (rise := found.leak.time / time - 1) > max(1e-2, 100 * lost):
+            cause = "the mean rose by %.2g%% with the last states that were kept, so it may be far greater, or infinite"
+            log.warning(cause, 100 * rise)
 
-    def passage(self, found: Projection) -> tuple[Passage, Report]:
-        """The passage in the chain that answers, and the report so far."""
+    def passage(self, found: Projection, escaping: bool = False) -> tuple[Passage, Report]:
+        """The passage in the chain that answers, and the report so far. A path `escaping` to the rim is lost."""
         rimmed, team, question = found.rimmed, found.rimmed.team, self._question
         with self._run.timed("prune"):
             (keep, lost), (targets, excluded), start = found.trimmed(), self._masks(rimmed), rimmed.initial()
+            if escaping:
+                keep, lost = np.ones(len(keep), bool), Bound(found.doubt_of_the_rest(), "estimated")
+                targets, excluded = targets & ~rimmed.on_rim, excluded | rimmed.on_rim
             # A source that is a target stays if it has a way on. The weight of any other is lost already.
             first = (start > 0) & targets & ~excluded & (rimmed.rates.sums() > 0)
             stuck = first & (rimmed.rates.times(keep | first) == 0)
@@ -135,10 +155,10 @@ class KeptPassage:
         report = Report(sources=chain.count(start > 0), targets=chain.count(targets), weights_solver="none")
         weighting = (question.weighting or default_weighting(self.model)) if report.sources == 1 else "initial"
         report = chain.report() | report | Report(weighting=weighting) | self._begun.report
-        ends = self._ends if self.model.has_immediate and not self._counts and not question.actions else None
+        ends = self._ends if self.model.has_immediate and not (self._counts or question.actions or escaping) else None
         passage = Passage(chain, start, start > 0, targets, excluded, report, ends, None, is_initial, atom)
         own = Report(instant_probability=atom or None, vanishing_matters=skipping_changes(passage))
-        missed = Report() if found.met else Report(shortfall=shortfall_of(found, lost.size))
+        missed = Report() if found.met or escaping else Report(shortfall=shortfall_of(found, lost.size))
         return passage, report | own | missed | Report(settings=question.settings())
 
 
@@ -149,11 +169,3 @@ def _marked(begun: Beginning, model: Model) -> Beginning:
     marks = [variable.initial for variable in model.variables[sources.values.shape[1] :]]
     values = np.column_stack([sources.values, np.tile(np.array(marks, np.int64), (len(sources.values), 1))])
     return replace(begun, sources=replace(sources, values=values))
-
-
-def warn_of_unsettled_mean(found: Projection) -> None:
-    """A light tail moves the mean by little more than the mass that the last round has won."""
-    time, lost = found.earlier or (0.0, 1.0)
-    if time and (rise := found.leak.time / time - 1) > max(1e-2, 100 * lost):
-        cause = "the mean rose by %.2g%% with the last states that were kept, so it may be far greater, or infinite"
-        log.warning(cause, 100 * rise)

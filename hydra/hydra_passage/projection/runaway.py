@@ -17,8 +17,8 @@ from hydra_passage.statespace.growth import far_value, unbounded_variable
 from hydra_passage.statespace.packing import extremes, layout_for, pack, unpack
 from hydra_passage.statespace.vanishing import Resolver
 
-# A variable is on the move if its range is so long, and has grown by this factor.
-_LEAST_RANGE, _GROWTH = 32, 1.5
+# A variable is on the move if it has come this share of its way of late. One of them must have come so far.
+_LEAST_MOVE, _LEAST_DISTANCE = 0.2, 32
 _FARTHEST, _NEARER, _MOST_TRIED = 1 << 30, 32, 1 << 15
 
 
@@ -43,7 +43,7 @@ class Runaway(NamedTuple):
 
     name: str
     reached: int
-    # The factor by which its range has grown.
+    # The factor by which its way has grown.
     stretch: float
     explosive: bool
 
@@ -53,33 +53,42 @@ class Runaway(NamedTuple):
         return f"the model seems to be {how}: {self.name} has reached {self.reached}, and {does}"
 
 
-def runaway(chain: Chain, stay: np.ndarray, spans: tuple[Span, Span], conditions: Sequence[Expr]) -> Runaway | None:
-    """The variable that has moved most between two `spans`, if all that are on the move drift away. It is collective.
+def front_of(chain: Chain, flux: np.ndarray) -> np.ndarray:
+    """The mean of each variable where the `flux` leaves the kept states. It is collective."""
+    rows = np.arange(len(flux)) if len(flux) <= _MOST_TRIED else np.argpartition(flux, -_MOST_TRIED)[-_MOST_TRIED:]
+    values = chain.values(len(chain.states) - chain.rim + rows)
+    return chain.team.sum(flux[rows] @ values) / (chain.team.sum(flux[rows].sum()) or 1.0)
+
+
+def runaway(
+    chain: Chain, stay: np.ndarray, fronts: tuple[np.ndarray, np.ndarray], conditions: Sequence[Expr]
+) -> Runaway | None:
+    """The variable that has moved most between two `fronts`, if all that are on the move drift away. It is collective.
 
     None does while it is short of a number that the question's `conditions` compare it with.
     """
-    (before, now), model, found = spans, chain.model, []
-    rise, fall = now.greatest - before.greatest, before.least - now.least
-    growth = np.where(fall > rise, -fall, rise)
-    moving = (now.lengths >= _GROWTH * before.lengths) & (growth != 0)
-    if now.lengths[moving].max(initial=0) < _LEAST_RANGE:
+    (before, now), span, model, found = fronts, Span.of(chain), chain.model, []
+    growth = now - before
+    # How far each has come from the end of its range that lies behind it.
+    distance = np.where(growth > 0, now - span.least, span.greatest - now)
+    moving = abs(growth) > np.maximum(_LEAST_MOVE * distance, 1e-9)
+    if distance[moving].max(initial=0) < _LEAST_DISTANCE:
         return None
     expander, kept = Expander(model, chain.layout), chain.states[: len(chain.states) - chain.rim]
     for v in sorted(np.flatnonzero(moving).tolist(), key=lambda v: -abs(growth[v])):
-        direction, far = int(np.sign(growth[v])), far_value(model, v, int(np.sign(growth[v])))
-        reached = int(now.greatest[v] if direction > 0 else now.least[v])
-        naming = [condition for condition in conditions if var(v) in walk(condition)]
-        if far is None or abs(reached) <= threshold(naming):
+        direction = int(np.sign(growth[v]))
+        far, naming = far_value(model, v, direction), [part for part in conditions if var(v) in walk(part)]
+        if far is None or (naming and direction * now[v] <= threshold(naming)):
             return None
         if unbounded_variable(chain.team, expander, kept, growth * moving, only=v) is None:
             return None
         far = direction * min(abs(far), _FARTHEST)
-        (drift, activity), (nearer, _) = (_drift(chain, stay, now, v, value) for value in (far, far // _NEARER))
+        (drift, activity), (nearer, _) = (_drift(chain, stay, span, v, value) for value in (far, far // _NEARER))
         if not direction * drift >= -1e-9 * activity:
             return None
         explosive = model.time is Time.CONTINUOUS and direction * drift > _NEARER**1.05 * direction * nearer > 0
-        stretch = now.lengths[v] / max(before.lengths[v], 1)
-        found.append(Runaway(model.variables[v].name, reached, float(stretch), explosive))
+        stretch = distance[v] / max(distance[v] - abs(growth[v]), 1.0)
+        found.append(Runaway(model.variables[v].name, round(now[v]), float(stretch), explosive))
     return max(found, key=lambda each: each.explosive)
 
 

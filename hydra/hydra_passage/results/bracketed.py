@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,9 @@ from numpy.typing import ArrayLike
 from hydra_passage.core.errors import RunError
 from hydra_passage.output.records import Record
 from hydra_passage.results.passage_time import PassageTime
+
+# The share of a quantile within which its search ends.
+_ROUNDING = 1e-14
 
 
 class Bracketed(PassageTime):
@@ -23,6 +26,10 @@ class Bracketed(PassageTime):
     @abstractmethod
     def _bounded_until(self) -> float:
         """The time up to which `_margins` hold."""
+
+    @abstractmethod
+    def _not_before(self, level: float) -> float:
+        """A quantile, or else the time up to which the CDF is known to stay below its level."""
 
     def _margin(self, cdf: np.ndarray | float) -> np.ndarray:
         absolute, relative = self._margins()
@@ -38,23 +45,13 @@ class Bracketed(PassageTime):
 
     def ppf_interval(self, p: float) -> tuple[float, float]:
         """The times at which the upper and the lower value of the CDF come to p."""
-        self.ppf(p)
+        high, margin = self.ppf(p), 0.0
         # A later time may raise the bound, and so call for a later time still.
-        margin = 0.0
         while margin < (needed := float(self._margin(2 * p))):
             margin = 1.01 * needed
-            low, high = self._time_at(max(p - margin, 0.0), 0.0), self._time_at(min(p + margin, 1.0), math.inf)
-        if not margin:
-            low = high = self.ppf(p)
-        return min(low * (1 - 1e-14), self._bounded_until()), high * (
-            1 + 1e-14
-        ) if high <= self._bounded_until() else math.inf
-
-    def _time_at(self, level: float, otherwise: float) -> float:
-        try:
-            return self.ppf(level)
-        except RunError:
-            return otherwise
+            high = _or_else(math.inf, self.ppf, min(p + margin, 1.0))
+        low = _or_else(0.0, self._not_before, max(p - margin, 0.0))
+        return low * (1 - _ROUNDING), high * (1 + _ROUNDING) if high <= self._bounded_until() else math.inf
 
     def _intervals(self, t: np.ndarray, quantiles: Sequence[float], moments: int) -> Record:
         levels = {repr(float(level)): self.ppf_interval(float(level)) for level in quantiles}
@@ -65,3 +62,11 @@ class Bracketed(PassageTime):
             "quantile_intervals": levels,
             "reach_interval": self._reach_interval(),
         }
+
+
+def _or_else(otherwise: float, quantile: Callable[[float], float], level: float) -> float:
+    """A method refuses a level that is too close to the limit of its CDF."""
+    try:
+        return quantile(level)
+    except RunError:
+        return otherwise

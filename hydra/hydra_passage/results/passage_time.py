@@ -324,6 +324,10 @@ class PassageTime(ABC):
             raise InputError(f"the order of a moment must be 0, 1, 2, ..., not {order}")
         if order == 0:
             return 1.0
+        if not self._has_moments:
+            refusal = RunError("the moments depend on states that could not be kept, so they are not known")
+            refusal.on_all_ranks = True
+            raise refusal
         return float(self._moment(int(order))) if self._mass == 1 else math.inf
 
     def mean(self) -> float:

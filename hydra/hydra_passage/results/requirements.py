@@ -45,7 +45,7 @@ class Requirement:
         return f"{self.quantity} {self.comparison} {self.bound:.15g}"
 
     def holds_at(self, value: float) -> bool:
-        return _COMPARISONS[self.comparison](value, self.bound)
+        return bool(_COMPARISONS[self.comparison](value, self.bound))
 
     def value_in(self, result: PassageTime) -> float:
         member = getattr(result, self.function)

@@ -37,6 +37,7 @@ T = TypeVar("T")
 
 # A method with a proven bound is kept for as long as it is tolerably quick. A tight tolerance needs it more.
 _TOLERABLE_SECONDS, SECONDS_FOR_DIGITS = 3.0, 600.0
+NEEDS_PROOF = 1e-10
 # A tolerance below this asks for relative accuracy, and so does a quantile with a thinner tail.
 _TIGHT_TOLERANCE, THIN_TAIL = 1e-12, 5e-6
 # Dividing by a smaller chance of arriving would cost the passages that end too many digits.
@@ -110,7 +111,7 @@ class Task(Generic[P]):
         return (
             own.proven
             and not other.proven
-            and seconds <= (SECONDS_FOR_DIGITS if tolerance < 1e-10 else _TOLERABLE_SECONDS)
+            and seconds <= (SECONDS_FOR_DIGITS if tolerance < NEEDS_PROOF else _TOLERABLE_SECONDS)
         )
 
     def rival(self, name: str, hops: float, seconds: float) -> str | None:

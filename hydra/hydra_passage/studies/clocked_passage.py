@@ -76,7 +76,7 @@ def on_kept_states(kept: KeptRequest) -> PassageTime:
     report |= Report(estimated=[*(report.estimated or ()), "moments"])
     own = replace(request, run=run_for(request.run, passage.chain))
     model = replace(kept.model, cut=passage.chain.model.cut)
-    return _answered(own, model, question, (kept.method_tolerance, kept.identity), lambda: (passage, report))
+    return _answered(own, model, question, (float(request.tolerance), kept.identity), lambda: (passage, report))
 
 
 def _answered(

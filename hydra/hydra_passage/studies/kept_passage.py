@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -11,16 +12,22 @@ import numpy as np
 from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import command, option
+from hydra_passage.languages.source import Source
 from hydra_passage.model.model import Model
 from hydra_passage.output.records import Record
 from hydra_passage.problems.posing import to_solve
+from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.question import Question
+from hydra_passage.problems.run import Run
 from hydra_passage.problems.truncation import compile_passage, given_tolerance, question_for
 from hydra_passage.projection.choice import as_written, can_truncate, no_schedule, uncut
+from hydra_passage.projection.growth import Projection, run_for
 from hydra_passage.projection.long_run import WORST_KEPT, require_settled, settled
 from hydra_passage.projection.passage import KeptPassage
 from hydra_passage.results.passage_time import PassageTime
 from hydra_passage.results.report import Report
+from hydra_passage.solvers.solve import solve_passage
+from hydra_passage.solvers.solved import Solved
 from hydra_passage.solvers.task import check_method
 from hydra_passage.statespace import SemiMarkovChain
 from hydra_passage.statespace.absorbing import AbsorbingChain
@@ -29,10 +36,13 @@ from hydra_passage.store.stored_chain import StoredChain
 from hydra_passage.studies import chain_passage
 from hydra_passage.studies.ways import Request
 
+# The part of the tolerance that may be lost, any cut included. A method aims at half of it, and rounding has the rest.
+_SHARE = 0.45
+
 
 @dataclass(frozen=True, eq=False)
 class KeptRequest:
-    """Half of the tolerance is the truncation's, and any cut takes a quarter of that. Every method is collective."""
+    """The request, with the model to explore and the question as it is put to that. Every method is collective."""
 
     request: Request
     model: Model
@@ -51,16 +61,20 @@ class KeptRequest:
             check_method(run, request.method, "passage", model)
         return cls(request, model, question) if can_truncate(model) else None
 
+    @classmethod
+    def alone(cls, source: Source, keywords: Record) -> KeptRequest:
+        """The request with these `keywords` again, on this rank alone."""
+        asked = Question(**{key: value for key, value in keywords.items() if key not in ("tolerance", "method")})
+        kept = cls.of(Request(Run.alone(), source, asked, keywords["tolerance"], keywords["method"]))
+        assert kept is not None
+        return kept
+
     @cached_property
     def passage(self) -> KeptPassage:
         request, source = self.request, as_written(self.request.source)
         with request.run.team.together():
             self.question.require_target(source, self.model)
-        return KeptPassage(request.run, source, self.model, self.question, request.tolerance / 2, self.identity)
-
-    @property
-    def method_tolerance(self) -> float:
-        return self.request.tolerance / 2
+        return KeptPassage(request.run, source, self.model, self.question, _SHARE * request.tolerance, self.identity)
 
     @property
     def keywords(self) -> Record:
@@ -76,6 +90,48 @@ class KeptRequest:
     def identity(self) -> Record:
         """What the work in a checkpoint depends on."""
         return {"command": "passage", **self.question.settings(), "tolerance": float(self.request.tolerance)}
+
+    def law(
+        self,
+        found: Projection,
+        times: np.ndarray | None,
+        eagerly: bool = False,
+        with_moments: bool = False,
+        *,
+        horizon: float = math.inf,
+        escaping: bool = False,
+    ) -> Solved:
+        """The law on the chain that was `found` for a `horizon`. `eagerly` computes all that the request wants.
+
+        If the paths that leave are `escaping`, they never end.
+        """
+        request, (passage, report) = self.request, self.passage.passage(found, escaping)
+        has_moments = not escaping or found.doubt_of_the_rest() <= 10 * found.allowed
+        found.release()
+        problem, run = to_solve(request.run, passage, report, self.question), run_for(request.run, passage.chain)
+        own = passage.chain.model.report()
+        del passage
+        levels = () if request.quantiles is None and request.times is not None else request.quantiles
+        wanted = (
+            (times, levels, request.moments if with_moments else 0)
+            if eagerly
+            else (np.zeros(1) if times is None else times, (), 0)
+        )
+        with run.saving(request.source.origin, self.identity):
+            setting = Setting(run, self.model.solver, float(request.tolerance), request.method)
+            law = solve_passage(problem, request.choose(problem, setting), *wanted)
+        settings = {"tolerance": float(request.tolerance), "method": request.method}
+        law.report |= own | Report(settings=(law.report.settings or {}) | settings)
+        law._solve_again = partial(_law_alone, request.source, self.keywords, horizon, escaping)
+        law._has_moments = has_moments
+        return law
+
+
+def _law_alone(source: Source, keywords: Record, horizon: float, escaping: bool) -> PassageTime:
+    """The law on one truncated chain again, on this rank alone. Pickled results name this function."""
+    kept = KeptRequest.alone(source, keywords)
+    found = kept.passage.for_ever() if horizon == math.inf else kept.passage.until(horizon)
+    return kept.law(found, None, horizon=horizon, escaping=escaping)
 
 
 def stored_answer(request: Request) -> PassageTime | None:
@@ -106,7 +162,7 @@ def write_truncated(kept: KeptRequest, path: Path) -> Report:
             raise InputError(f"{cause}; give the model itself to {command('passage')}", Place(str(path)))
     if not has_target:
         log.info("no target is given, so the states that matter in the long run are stored")
-        found = settled(run, model, kept.request.tolerance / 2, kept.identity)
+        found = settled(run, model, _SHARE * kept.request.tolerance, kept.identity)
         shortfall, chain = require_settled(found), found.chain()
         chain_file.write_chain(path, chain)
         return chain.report() | Report(shortfall=shortfall, error_kind=found.leak.lost.kind) | chain.model.report()

@@ -25,7 +25,7 @@ from hydra_passage.solvers.markov import system_of
 from hydra_passage.solvers.shift_invert.limits import geometric_tail, steady_limit
 from hydra_passage.solvers.shift_invert.march import USUAL_PRODUCTS, Limit, March
 from hydra_passage.solvers.shift_invert.window import MOST_SOLVES
-from hydra_passage.solvers.task import Task, solver
+from hydra_passage.solvers.task import NEEDS_PROOF, Task, solver
 
 # Its solves may be slow, whereas the other methods know what they will cost. So it must promise a clear gain.
 _SECONDS_TO_START, _MARGIN = 3.5, 3.0
@@ -41,7 +41,11 @@ def cost(task: Task[Problem], within: float) -> float:
     seconds = _SECONDS_TO_START + _MARGIN * USUAL_PRODUCTS * system.seconds_a_product
     if seconds < within and system.team.any(16 * MOST_SOLVES * system.inflow.count > least_memory(system.team)):
         return math.inf
-    return seconds if seconds < within and solver("elimination").cost(task, 2 * seconds) > seconds else math.inf
+    if seconds >= within:
+        return math.inf
+    # A tight tolerance rules out a method with no proven bound.
+    may_eliminate = task.setting.tolerance >= NEEDS_PROOF
+    return math.inf if may_eliminate and solver("elimination").cost(task, 2 * seconds) <= seconds else seconds
 
 
 def _march_of(task: Task[Problem]) -> March:
