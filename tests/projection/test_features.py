@@ -201,7 +201,9 @@ def test_an_unbounded_queue_with_a_timer_has_the_means_of_pollaczek_and_khinchin
     queue = dnamaca(body, initial="n = 1;")
     (length,) = hp.steady(queue, "n", comm=team)["measures"]
     assert abs(length["mean"] - (0.5 + second)) <= length["error_bound"] < 1e-2
-    assert hp.passage(queue, target="n == 0", comm=team).mean() == pytest.approx(1.0, rel=0.02 if "det" in delay else 1e-7)
+    assert hp.passage(queue, target="n == 0", comm=team).mean() == pytest.approx(
+        1.0, rel=0.02 if "det" in delay else 1e-7
+    )
 
 
 QUEUE = "ctmc const double mu = 2; module m n : int init 1; [] true -> 1:(n'=n+1); [] n>0 -> mu:(n'=n-1); endmodule"

@@ -182,7 +182,7 @@ def test_a_smaller_tolerance_finds_a_rare_target_and_little_else(team):
     bounded = hp.loads(
         "ctmc module m x : [0..20]; [] x<20 -> 1:(x'=x+1); [] x>0 -> 2*x:(x'=x-1); endmodule", language="prism"
     )
-    truth = hp.passage(bounded, target="x = 20", tolerance=1e-40, comm=team).cdf(3.0)
+    truth = hp.passage(bounded, target="x = 20", times=[3.0], tolerance=1e-40, comm=team).cdf(3.0)
     asked = {"target": "x >= 20", "times": [3.0], "quantiles": [], "moments": 0, "comm": team}
     assert hp.passage(counts, **asked).cdf_interval(3.0)[0] == 0
     result = hp.passage(counts, tolerance=1e-4 * truth, **asked)

@@ -45,12 +45,17 @@ class _Ways:
     options: Record
     samples: int
     seed: int
+    truncate: bool
 
     def closed_form(self, found: list[PassageTime]) -> PassageTime:
         validation.require_own_passage(self.source, Question(**self.asked))
         return exact(self.source)
 
     def chain(self, found: list[PassageTime]) -> PassageTime:
+        if self.truncate:
+            # A tolerance of the caller's own keeps it from being simulated.
+            options: Record = self.options | {"tolerance": float(self.options["tolerance"])}
+            return passage(self.source, truncate=True, **self.asked, **options)
         if self.asked["schedule"] and self._follows_a_customer:
             # A tolerance of the caller's own keeps it from being simulated.
             request = self._request()
@@ -97,7 +102,7 @@ class _Ways:
             "times": validation.times_of(found[0], self.options["times"]),
         }
         try:
-            return passage(self.source, method=method, **self.asked, **options)
+            return passage(self.source, method=method, truncate=self.truncate, **self.asked, **options)
         except RunError as error:
             raise DoesNotApply(error.message) from None
 
@@ -142,6 +147,7 @@ def validate(
     times: ArrayLike | None = None,
     quantiles: Sequence[float] = (0.5, 0.9, 0.95, 0.99),
     tolerance: float = _TOLERANCE,
+    truncate: bool = False,
     samples: int = 1_000_000,
     seed: int = 0,
     **options: Unpack[RunOptions],
@@ -149,7 +155,8 @@ def validate(
     """Computes a passage by two independent methods, and compares their CDFs and means.
 
     The result has "methods", "max_difference", "allowed_difference" and "agree"; each method's figures in "results";
-    and in "skipped" why a preferred method did not apply. `samples` and `seed` are for simulation.
+    and in "skipped" why a preferred method did not apply. `samples` and `seed` are for simulation, and `truncate`
+    is for the chain.
     """
     run = Run(**options)
     with run.team.together():
@@ -161,10 +168,15 @@ def validate(
             )
         states = source, target, exclude, weighting
         question = Question(*states, True, start, stop, probe, False, vanishing, clock, horizon, changes)
-    asked = {key: value for key, value in vars(question).items() if key not in ("prune", "lump")}
+    asked = {key: value for key, value in vars(question).items() if key not in ("prune", "lump", "truncate")}
     tolerance = tolerance if changes or written.has_timers or written.network else float(tolerance)
     ways = _Ways(
-        written, asked, {**options, "tolerance": tolerance, "times": points, "quantiles": quantiles}, samples, seed
+        written,
+        asked,
+        {**options, "tolerance": tolerance, "times": points, "quantiles": quantiles},
+        samples,
+        seed,
+        truncate,
     )
     preferred = {
         "closed form": ways.closed_form,

@@ -167,6 +167,7 @@ VALIDATE = model_command(
         flags.TIMES,
         flags.QUANTILES,
         flags.TOLERANCE,
+        flags.TRUNCATE,
         *flags.SAMPLING,
         *flags.RUN,
         flags.GROUP_SIZE,

@@ -303,7 +303,8 @@ class _Extension:
         del self._table, self._front
         with self._team.together():
             new, passed = Resolver(self._expander).split(new)
-        states = sort_across(self._team, np.concatenate([self._kept.states, new]), self._expander)
+        if self._team.any(len(states := np.concatenate([self._kept.states, new]))):
+            states = sort_across(self._team, states, self._expander)
         return Kept(self._kept.layout, states, np.concatenate([self._kept.vanishing, passed]))
 
 
