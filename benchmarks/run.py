@@ -16,6 +16,7 @@ import networks
 import peers
 import releases
 import tree
+import truncation
 from harness import HEADING, ROOT
 
 SUITES = {
@@ -34,6 +35,8 @@ SUITES = {
     "networks": networks.simulation,
     "sensitivities": decisions.sensitivities,
     "sweeps": decisions.sweeps,
+    "truncation": truncation.tree,
+    "species": truncation.species,
 }
 # Scripts that print tables of their own.
 SCRIPTS = ("closed_forms", "languages", "semimarkov", "product_forms", "many_ranks", "projection")

@@ -33,8 +33,11 @@ from hydra_passage.store.search_file import SearchFile
 # A round aims at this share of the goal, since one more would cost more than a few states too many.
 _AIM = 0.15
 _LEAST_ROOM, _DEEPEST_STEP = 128, 1e-30
-# The new states of a round, for each that is kept. While most of the mass is lost it is 1.
-_GROWTH, _GROWTH_BY_PRODUCT_FORM = 3, 30
+# The new states of a round for each that is kept, and as many as there may be if they should meet the goal: while most
+# of the mass is lost, later, and where a product form guides the search.
+_EARLY_GROWTH, _GROWTH, _GROWTH_BY_PRODUCT_FORM = (1, 1), (2, 8), (30, 30)
+# The search's damping at first. It falls whenever the search has gained less than half the digits that it aimed at.
+_DAMPING = 0.05
 # The memory that a round takes for a row of the chain, and for an entry.
 _BYTES_A_ROW, _BYTES_AN_ENTRY = 170, 20
 # Among so many kept states, paths that make so many jumps and still end no more often are taken never to end.
@@ -138,7 +141,7 @@ class Growth:
         self._kept: Kept | None = None
         self._rounds: list[_Round] = []
         # The share of the digits that the search has aimed at which it is expected to gain, and its latest aim.
-        self._trust = 1.0
+        self._trust, self._damping = 1.0, _DAMPING
         self._aimed: float | None = None
 
     def until(self, goal: Goal) -> Projection:
@@ -196,19 +199,21 @@ class Growth:
         if self._aimed is not None:
             # Only a search that has come to its aim tells how far its estimates hold.
             self._trust = min(max(math.log(leak.odds / self._rounds[-2].odds) / math.log(self._aimed), 0.1), 1.0)
+            self._damping /= 10 if self._trust < 0.5 else 1
         flux, step = leak.flux, max(min(_AIM * goal.allowed / leak.odds, _AIM) ** (1 / self._trust), _DEEPEST_STEP)
-        growth = _GROWTH if leak.measured < 0.5 else 1
+        growth = _GROWTH if leak.measured < 0.5 else _EARLY_GROWTH
         if guide.log_time is not None and (known := _by_product_form(chain, leak, guide.log_time)):
             flux, total, log_time = known
             step, growth = min(1 / total, 0.5 / leak.measured) * goal.allowed, _GROWTH_BY_PRODUCT_FORM
             guide = guide._replace(log_time=log_time)
         else:
-            guide = guide._replace(log_time=None)
-        room = min(max(_LEAST_ROOM, growth * self._rounds[-1].states), self._room(chain)[0])
+            guide = guide._replace(log_time=None, damping=self._damping)
+        most = self._room(chain)[0]
+        sure, hoped = (min(max(_LEAST_ROOM, each * self._rounds[-1].states), most) for each in growth)
         rim = chain.states[chain.on_rim], flux / team.sum(flux.sum())
         del chain, leak
         found.release()
-        kept, left = extended(Search(self._model, team, guide), kept, rim, step, room)
+        kept, left = extended(Search(self._model, team, guide), kept, rim, step, (sure, hoped))
         self._aimed = step if left <= step else None
         return kept
 

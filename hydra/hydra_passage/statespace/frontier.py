@@ -3,6 +3,7 @@
 States are expanded in waves. A move leads back to an earlier wave, sideways within its own, or forward. A state's
 time is taken as its inflow over the greater of its rates back and forward. That is detailed balance where the chain
 drifts back, and loses no mass where it drifts on. Fast moves within a wave do not hide the slow ones across it.
+Some of what goes back or sideways never returns, so a small share of those rates, the damping, counts as well.
 """
 
 from __future__ import annotations
@@ -46,6 +47,7 @@ class Rule(NamedTuple):
     program: Program
     fading: float
     knows_times: bool
+    damping: float
 
 
 @bare_kernel
@@ -67,20 +69,24 @@ def next_wave(front: Frontier) -> None:
 def share_out(rule: Rule, layout: Layout, front: Frontier, block: np.ndarray, moves: Moves, scratch: tuple) -> None:
     """Replaces the rate of each move by its flux. `block` has the states at the head of the queue.
 
-    `scratch` has the wave of each move's destination, and five numbers for each state.
+    `scratch` has the wave of each move's destination, and six numbers for each state.
     """
     waves, sums = scratch
     evaluate(rule.program, layout, block, sums[:3])
-    ends, vanishes, times, back, forward = sums[0], sums[1], sums[2], sums[3], sums[4]
+    ends, vanishes, times = sums[0], sums[1], sums[2]
+    back, forward, side = sums[3], sums[4], sums[5]
     for row in range(len(block)):
-        back[row] = forward[row] = 0.0
+        back[row] = forward[row] = side[row] = 0.0
     for m in range(len(moves.row)):
         if waves[m] <= WAITING:
             forward[moves.row[m]] += moves.rate[m]
         elif waves[m] < front.marks[WAVE]:
             back[moves.row[m]] += moves.rate[m]
+        else:
+            side[moves.row[m]] += moves.rate[m]
     for row in range(len(block)):
-        leaving = back[row] + forward[row] if vanishes[row] == 1 else max(back[row], forward[row]) + rule.fading
+        greater, lesser = max(back[row], forward[row]), min(back[row], forward[row]) + side[row]
+        leaving = greater + lesser if vanishes[row] == 1 else greater + rule.damping * lesser + rule.fading
         if ends[row] == 1 and vanishes[row] != 1:
             times[row] = 0.0
         elif not rule.knows_times:

@@ -5,6 +5,7 @@ Its estimates only choose the states. What the kept ones lose is measured afterw
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
@@ -70,6 +71,7 @@ class Guide(NamedTuple):
     ends: Expr = FALSE
     fading: float = 0.0
     log_time: Expr | None = None
+    damping: float = 0.0
 
 
 class Search(NamedTuple):
@@ -105,13 +107,13 @@ def first_states(model: Model, team: Team, values: np.ndarray | None = None, sav
 
 
 def extended(
-    search: Search, kept: Kept, rim: tuple[np.ndarray, np.ndarray], aim: float, room: int
+    search: Search, kept: Kept, rim: tuple[np.ndarray, np.ndarray], aim: float, rooms: tuple[int, int]
 ) -> tuple[Kept, float]:
     """Adds the likeliest states, from those of the `rim` with their flux, until the flux should be down to `aim`.
 
-    It adds no more than there is `room` for. Returns the flux that should be left, too.
+    It adds up to the second of the `rooms` if that takes it to the aim, and otherwise up to the first. Returns the flux that should be left, too.
     """
-    return _added(search, kept, rim, room, lambda extension: extension.lower_flux_to(aim))
+    return _added(search, kept, rim, rooms[1], lambda extension: extension.lower_flux_to(aim, rooms[0] / rooms[1]))
 
 
 def nearest_states(model: Model, team: Team, count: int) -> Chain:
@@ -155,7 +157,7 @@ class _Extension:
         self._vanishes = Evaluator(model, kept.layout, vanishes, "a condition", dtype=bool)
         conditions = [apply("ne", condition, 0) for condition in (guide.ends, vanishes)]
         program = program_for([*conditions, apply("exp", guide.log_time or ZERO)], len(model.variables))
-        self._rule = Rule(program, guide.fading, guide.log_time is not None)
+        self._rule = Rule(program, guide.fading, guide.log_time is not None, guide.damping)
         marks = np.zeros(6, np.int64)
         marks[WAVE], marks[MOST] = 1, -(-room // team.size) if self._shared else room * (team.rank == 0)
         self._front = Frontier(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32), marks)
@@ -212,13 +214,21 @@ class _Extension:
         self._drain(0.0)
         return 0.0
 
-    def lower_flux_to(self, aim: float) -> float:
-        """Takes in states stage by stage, each with a lower inflow than the one before. Returns the flux left."""
+    def lower_flux_to(self, aim: float, share: float) -> float:
+        """Takes in states stage by stage, each with a lower inflow than the one before. Returns the flux left.
+
+        If the room runs out first, only this `share` of it is kept.
+        """
         team, marks = self._team, self._front.marks
         while True:
             waiting = self.waiting()
             inflow = self._front.inflow[waiting]
-            if (total := float(team.sum(inflow.sum()))) <= aim or team.any(0 < marks[MOST] <= marks[TAIL]):
+            if (total := float(team.sum(inflow.sum()))) <= aim:
+                return total
+            if team.any(0 < marks[MOST] <= marks[TAIL]):
+                last = min(math.ceil(share * marks[MOST]), marks[TAIL])
+                self._front.wave[self._front.queue[last : marks[TAIL]]] = WAITING
+                marks[[HEAD, WAVE_END, TAIL]] = last
                 return total
             least = cutoff(team, inflow, max(_LEFT_BY_A_STAGE * total, aim / 2))
             chosen = waiting[inflow >= least]
@@ -246,7 +256,7 @@ class _Extension:
     def _spread_alone(self, least: float) -> None:
         expander, table, marks = self._expander, self._table, self._front.marks
         block, capacity = np.empty((LANES, table.store.shape[1]), np.uint64), len(expander.moves.row)
-        scratch = np.empty(capacity, np.int64), np.empty(capacity, np.int32), np.empty((5, LANES))
+        scratch = np.empty(capacity, np.int64), np.empty(capacity, np.int32), np.empty((6, LANES))
         marks[COUNT] = table.count
         arrays = table.slots, table.store, block, *scratch
         status = frontier.spread(expander.machine, expander.moves, self._rule, self._front, least, arrays)
@@ -265,7 +275,7 @@ class _Extension:
         self._check(end, block)
         moves = expander.moves.part(slice(end))
         numbers, route = self._sent(moves.state)
-        scratch = route.back([self._front.wave[own] for own in numbers]), np.empty((5, len(block)))
+        scratch = route.back([self._front.wave[own] for own in numbers]), np.empty((6, len(block)))
         frontier.share_out(self._rule, expander.layout, self._front, block, moves, scratch)
         marks[HEAD] += len(block)
         for own, flux in zip(numbers, route.out(moves.rate), strict=True):
