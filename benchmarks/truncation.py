@@ -1,6 +1,5 @@
 """Truncation: the tree network against its whole chain, and unbounded models against the smallest box that serves."""
 
-import re
 import tempfile
 from pathlib import Path
 
@@ -55,40 +54,30 @@ def _boxed(text, tops):
     return text
 
 
-def _loses(path, tops, ends, horizon):
-    """The chance of touching a top. Truncation computes it, since it is not timed."""
-    touches = " | ".join(f"{name} >= {top}" for name, top in tops.items())
-    formula = f"P=? [ !({ends}) U{'' if horizon is None else f'<={horizon}'} {touches} ]"
-    return hydra("check", path, "--property", formula, "--tolerance", TOLERANCE / 100)["results"][0]["value"]
-
-
-def _smallest_box(path, ends, horizon):
-    """Each top is the least that takes its share of the half of the tolerance which truncation has."""
-    names, tops = re.findall(r"(\w+) : int", path.read_text()), {}
-    share = TOLERANCE / 2 / len(names)
-    for name in names:
-        low, high = 0, 16
-        while _loses(path, {name: high}, ends, horizon) > share:
-            low, high = high, 2 * high
-        while high - low > max(1, high // 64):
-            middle = (low + high) // 2
-            low, high = (middle, high) if _loses(path, {name: middle}, ends, horizon) > share else (low, middle)
-        tops[name] = high
-    return tops
+def _require_smallest(path, tops, ends, horizon):
+    """The box loses no more than truncation may, and one with sides 4% shorter does. Neither run is timed."""
+    for shrunk in (0.0, 0.04):
+        sides = {name: round(top * (1 - shrunk)) for name, top in tops.items() if not ends.startswith(f"{name} ")}
+        touches = " | ".join(f"{name} >= {top}" for name, top in sides.items())
+        formula = f"P=? [ !({ends}) U{'' if horizon is None else f'<={horizon}'} {touches} ]"
+        lost = hydra("check", path, "--property", formula, "--tolerance", TOLERANCE / 30)["results"][0]["value"]
+        require((lost > TOLERANCE / 2) == bool(shrunk), f"the box {sides} loses {lost}")
 
 
 def species(full):
+    gene = (CONFIGS / "gene.sm").read_text()
     cases = [
-        ("gene.sm, until 100 bright", (CONFIGS / "gene.sm").read_text(), "bright >= 100", None),
-        ("gene.sm, at t = 60", (CONFIGS / "gene.sm").read_text(), "false", 60),
-        ("three repressors, until a = 70", RING, "a >= 70", None),
-        ("three repressors, at t = 20", RING, "false", 20),
+        ("three repressors, until a = 70", RING, {"a": 70, "b": 100, "c": 100}, "a >= 70", None),
+        ("three repressors, up to t = 20", RING, {"a": 93, "b": 93, "c": 93}, "false", 20),
+        ("gene.sm, until 100 are bright", gene, {"mrna": 33, "dark": 115, "bright": 100}, "bright >= 100", None),
+        ("gene.sm, up to t = 120", gene, {"mrna": 35, "dark": 130, "bright": 266}, "false", 120),
     ]
     with tempfile.TemporaryDirectory() as folder:
         path, box = Path(folder, "open.sm"), Path(folder, "box.sm")
-        for what, text, ends, horizon in cases if full else cases[2:3]:
+        for what, text, tops, ends, horizon in cases if full else cases[:1]:
             path.write_text(text)
-            box.write_text(_boxed(text, tops := _smallest_box(path, ends, horizon)))
+            box.write_text(_boxed(text, tops))
+            _require_smallest(path, tops, ends, horizon)
             if horizon is None:
                 words = "passage", "--target", ends, "--times", "0:200:2"
             else:
@@ -96,6 +85,6 @@ def species(full):
             ours, theirs = (hydra(words[0], each, *words[1:], "--tolerance", TOLERANCE) for each in (path, box))
             curves = [each.get("cdf") or each["measures"][0]["mean"] for each in (ours, theirs)]
             require(np.abs(np.subtract(*curves)).max() <= 2 * TOLERANCE, what)
-            seconds, details = (each["seconds"]["total"] for each in (ours, theirs)), {"tops": tops}
-            details |= {"states": ours["states"], "box": theirs["states"]}
+            seconds = (each["seconds"]["total"] for each in (ours, theirs))
+            details = {"states": ours["states"], "box": theirs["states"]}
             yield Comparison(what, *seconds, "the smallest box", target=3, details=details)

@@ -3,11 +3,10 @@
 import itertools
 from dataclasses import dataclass
 
+import hydra_passage as hp
 import numpy as np
 import scipy.linalg
 import scipy.special
-
-import hydra_passage as hp
 
 
 def written(language, variables, moves, kind="int"):

@@ -1,11 +1,10 @@
 """On seeded random finite models, the answer of a dense matrix exponential lies between the truncated bounds."""
 
+import hydra_passage as hp
 import numpy as np
 import pytest
-from populations import RandomModel
-
-import hydra_passage as hp
 from hydra_passage.statespace import guided
+from populations import RandomModel
 
 pytestmark = pytest.mark.collective
 TOLERANCES = 1e-2, 1e-4, 1e-6, 1e-9, 1e-12

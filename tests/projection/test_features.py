@@ -3,12 +3,11 @@
 import math
 import pickle
 
+import hydra_passage as hp
 import numpy as np
 import pytest
 from populations import RandomModel, birth_and_death, busy_period_cdf, model, tandem
 from support import CONFIGS
-
-import hydra_passage as hp
 
 pytestmark = pytest.mark.collective
 TIMES = np.array([0.3, 1.0, 3.0, 8.0])
@@ -172,8 +171,10 @@ def test_immediate_transitions_without_end_are_refused(team):
 
 
 JUMPS = r"""
-  \transition{up}{ \condition{ n < TOP } \action{ next->n = n + 1; } \weight{ 1 } \sojourntimeLT{ return erlangLT(3, 2, s); } }
-  \transition{down}{ \condition{ n > 0 } \action{ next->n = n - 1; } \weight{ 2 } \sojourntimeLT{ return erlangLT(5, 3, s); } }"""
+  \transition{up}{ \condition{ n < TOP } \action{ next->n = n + 1; } \weight{ 1 }
+    \sojourntimeLT{ return erlangLT(3, 2, s); } }
+  \transition{down}{ \condition{ n > 0 } \action{ next->n = n - 1; } \weight{ 2 }
+    \sojourntimeLT{ return erlangLT(5, 3, s); } }"""
 
 
 def test_an_unbounded_semi_markov_model(team):

@@ -5,13 +5,12 @@ import pickle
 import signal
 from pathlib import Path
 
+import hydra_passage as hp
 import numpy as np
 import pytest
 from commands import run, started, wait_for  # noqa: F401
 from populations import birth_and_death, busy_period_cdf, model, tandem, written
 from support import CONFIGS, hydra, hydra_json
-
-import hydra_passage as hp
 
 TREE, TIMES = CONFIGS / "tree.toml", [1.0, 4.0, 12.0]
 FIXTURE = Path(__file__).parent.parent / "store" / "fixtures" / "truncated-2.h5"

@@ -2,12 +2,11 @@
 
 import math
 
+import hydra_passage as hp
 import numpy as np
 import pytest
 import scipy.stats
 from populations import birth_and_death, busy_period_cdf, model, tandem
-
-import hydra_passage as hp
 
 pytestmark = pytest.mark.collective
 TIMES = np.array([0.2, 1.0, 4.0, 15.0])

@@ -27,7 +27,8 @@ from hydra_passage.model.properties import (
 from hydra_passage.problems.rewards import range_of, reward_rates
 from hydra_passage.problems.run import Run
 from hydra_passage.projection.growth import Goal, Growth, Projection, losing, run_for, shortfall_of
-from hydra_passage.projection.leaks import Leak, for_ever, within_time
+from hydra_passage.projection.horizon import at_time, within_time
+from hydra_passage.projection.leaks import Leak, for_ever
 from hydra_passage.projection.long_run import require_settled, settled
 from hydra_passage.projection.refining import refined
 from hydra_passage.results.report import Report
@@ -118,7 +119,7 @@ def _goal(untils: Sequence[Until], item: Property, allowed: float) -> Goal:
             return within_time(run, chain, start, ~hold if until.low else ~hold | goal, horizon, allowed)
         if not until.low:
             return for_ever(run, chain, start, ~hold | goal, goal, allowed)
-        early = within_time(run, chain, start, ~hold, until.low, allowed / 2)
+        early = at_time(run, chain, start, ~hold, until.low, allowed / 2)
         late = for_ever(run, chain, early.stay * (hold & ~rim), ~hold | goal, goal, allowed / 2)
         lost, measured = early.lost + late.lost, early.measured + late.measured
         return replace(late, measured=measured, lost=lost, flux=early.flux + late.flux, trim=lambda _: (~rim, lost))

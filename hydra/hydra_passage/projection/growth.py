@@ -36,8 +36,8 @@ _LEAST_ROOM, _DEEPEST_STEP = 128, 1e-30
 # The new states of a round for each that is kept, and as many as there may be if they should meet the goal: while most
 # of the mass is lost, later, and where a product form guides the search.
 _EARLY_GROWTH, _GROWTH, _GROWTH_BY_PRODUCT_FORM = (1, 1), (2, 8), (30, 30)
-# The search's damping at first. It falls whenever the search has gained less than half the digits that it aimed at.
-_DAMPING = 0.05
+# The search's damping at first. It is lowered before the search is made to aim beyond the goal.
+_DAMPING, _LEAST_DAMPING = 0.05, 1e-4
 # The memory that a round takes for a row of the chain, and for an entry.
 _BYTES_A_ROW, _BYTES_AN_ENTRY = 170, 20
 # Among so many kept states, paths that make so many jumps and still end no more often are taken never to end.
@@ -196,10 +196,11 @@ class Growth:
     def _extended(self, kept: Kept, found: Projection, goal: Goal) -> Kept:
         """Keeps more states, and frees the chain of those so far."""
         team, chain, leak, guide = self._run.team, found.rimmed, found.leak, goal.guide
-        if self._aimed is not None:
+        if self._aimed is not None and leak.odds > 0:
             # Only a search that has come to its aim tells how far its estimates hold.
             self._trust = min(max(math.log(leak.odds / self._rounds[-2].odds) / math.log(self._aimed), 0.1), 1.0)
-            self._damping /= 10 if self._trust < 0.5 else 1
+            if self._trust < 0.6 and self._damping > _LEAST_DAMPING:
+                self._trust, self._damping = 1.0, self._damping / 8
         flux, step = leak.flux, max(min(_AIM * goal.allowed / leak.odds, _AIM) ** (1 / self._trust), _DEEPEST_STEP)
         growth = _GROWTH if leak.measured < 0.5 else _EARLY_GROWTH
         if guide.log_time is not None and (known := _by_product_form(chain, leak, guide.log_time)):

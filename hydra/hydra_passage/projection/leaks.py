@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from hydra_passage.core.accuracy import Bound
 from hydra_passage.equations.balance import Equations, Solution
 from hydra_passage.model.model import SolverHints
-from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.run import Run
-from hydra_passage.problems.transient import MarkovTransient
-from hydra_passage.solvers.solve import solve_transient
 from hydra_passage.solvers.uniformization.rounding import rounding_a_hop
 from hydra_passage.sparse.graph import reached
 from hydra_passage.sparse.restriction import restricted
-from hydra_passage.sparse.rows import Rows, from_block
+from hydra_passage.sparse.rows import Rows
 from hydra_passage.sparse.transpose import transposed
 from hydra_passage.statespace import Chain, SemiMarkovChain
 from hydra_passage.statespace.guided import cutoff
@@ -56,14 +51,14 @@ def for_ever(run: Run, chain: Chain, start: np.ndarray, stops: np.ndarray, won: 
 
     Its `trim` leaves out the states that are hardly visited, and those from which every path leaves.
     """
-    leak = _until_stopped(run, chain.rates, chain.on_rim, start, (stops, won), goal)
+    leak = until_stopped(run, chain.rates, chain.on_rim, start, (stops, won), goal)
     if not isinstance(chain, SemiMarkovChain):
         return leak
     stay = leak.stay * chain.mean_sojourns()
     return replace(leak, stay=stay, time=float(chain.team.sum(stay.sum())))
 
 
-def _until_stopped(
+def until_stopped(
     run: Run,
     rates: Rows,
     rim: np.ndarray,
@@ -100,7 +95,8 @@ def _until_stopped(
             if entering <= spare:
                 break
         going = live & ~small
-        return reached(transposed(rates, leave=going), over), lost + Bound(entering)
+        keep = going | over if team.any(np.any(fading)) else reached(transposed(rates, leave=going), over)
+        return keep, lost + Bound(entering)
 
     return Leak(measured, lost, landed[rim], trim, x, ended, arrived, time, jumps)
 
@@ -128,40 +124,3 @@ def _occupancy(
     if not found.relative and team.any(leaking.any()):
         found = equations.occupancy(supply, "lost mass", [leaking > 0])
     return found.x, Bound(0.0, "estimated"), max(found.error, 1e-3)
-
-
-def within_time(run: Run, chain: Chain, start: np.ndarray, stops: np.ndarray, horizon: float, goal: float) -> Leak:
-    """The paths from `start` until one of the `stops`, or the time `horizon`. `stay` is their distribution then.
-
-    Its `jumps` are those of the fastest state.
-    """
-    team, rim = chain.team, chain.on_rim
-    if horizon == 0 or not (mass := float(team.sum(start.sum()))):
-        measured, stay = float(team.sum(start[rim].sum())), start
-        lost, flux = Bound(measured), start[rim]
-    elif isinstance(chain, SemiMarkovChain):
-        leak, factor = _discounted(run, chain, start, stops, horizon, goal)
-        measured, lost = min(factor * leak.measured, 1.0), replace(leak.lost, size=factor * leak.lost.size)
-        flux, stay = leak.flux * factor, leak.stay
-    else:
-        moving = ~stops & ~rim if chain.count(stops) else None
-        problem = MarkovTransient.of(chain.rates, start / mass, [], np.array([horizon]), moving, whole=True)
-        found = solve_transient(problem, Setting(run, chain.model.solver, goal / 4))
-        stay = mass * np.maximum(found.vectors[0], 0.0)
-        measured, flux = float(team.sum(stay[rim].sum())), stay[rim]
-        lost = Bound(measured * (1 + float(np.max(found.rounding))) + float(found.errors[0]), found.kind)
-    lost, hops = lost if chain.count(rim) else Bound(), horizon * float(team.max(chain.rates.sums().max(initial=0)))
-    return Leak(measured, lost, flux, lambda allowed: (~rim, lost), stay, jumps=hops)
-
-
-def _discounted(
-    run: Run, chain: SemiMarkovChain, start: np.ndarray, stops: np.ndarray, horizon: float, goal: float
-) -> tuple[Leak, float]:
-    """Chernoff's bound on the time T of leaving, P(T <= h) <= exp(s h) E[exp(-s T)]: that mean, and its factor."""
-    jumps, exponent = chain.jumps, max(-math.log(goal) / 2, 1.0)
-    kept, faded = chain.laws.transforms(np.array([exponent / horizon + 0j])).real[:, 0, chain.law]
-    chances, onward = jumps.values[jumps.codes], jumps.columns != chain.origins
-    entries = (chances * kept)[onward], (chain.origins[onward], jumps.global_indices()[jumps.columns[onward]])
-    rates = from_block(chain.team, csr_array(entries, shape=(jumps.count, jumps.size)))
-    fading, factor = np.bincount(chain.origins, chances * faded, jumps.count), math.exp(exponent)
-    return _until_stopped(run, rates, chain.on_rim, start, (stops, stops & False), goal / factor, fading), factor

@@ -16,7 +16,8 @@ from hydra_passage.problems.exploration import Opened
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run
 from hydra_passage.projection.growth import Goal, Growth, run_for, shortfall_of
-from hydra_passage.projection.leaks import Leak, within_time
+from hydra_passage.projection.horizon import within_time
+from hydra_passage.projection.leaks import Leak
 from hydra_passage.projection.long_run import require_settled, settled
 from hydra_passage.projection.sources import beginning, require_conditions
 from hydra_passage.results.report import Report

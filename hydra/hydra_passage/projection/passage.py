@@ -23,7 +23,8 @@ from hydra_passage.problems.run import Run
 from hydra_passage.problems.vanishing import skipping_changes
 from hydra_passage.problems.weights import default_weighting
 from hydra_passage.projection.growth import Goal, Growth, Projection, losing, shortfall_of
-from hydra_passage.projection.leaks import Leak, for_ever, within_time
+from hydra_passage.projection.horizon import within_time
+from hydra_passage.projection.leaks import Leak, for_ever
 from hydra_passage.projection.sources import Beginning, beginning, beginning_by_actions, require_conditions
 from hydra_passage.results.report import Report
 from hydra_passage.statespace import Chain

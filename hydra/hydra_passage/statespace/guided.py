@@ -111,7 +111,8 @@ def extended(
 ) -> tuple[Kept, float]:
     """Adds the likeliest states, from those of the `rim` with their flux, until the flux should be down to `aim`.
 
-    It adds up to the second of the `rooms` if that takes it to the aim, and otherwise up to the first. Returns the flux that should be left, too.
+    It adds up to the second of the `rooms` if that takes it to the aim, and otherwise up to the first.
+    Returns the flux that should be left, too.
     """
     return _added(search, kept, rim, rooms[1], lambda extension: extension.lower_flux_to(aim, rooms[0] / rooms[1]))
 
