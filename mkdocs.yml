@@ -26,6 +26,8 @@ nav:
       - gallery/disks.md
       - gallery/emergency.md
       - gallery/availability.md
+      - gallery/gene.md
+      - gallery/epidemic.md
   - Models:
       - input-files.md
       - networks.md
@@ -49,6 +51,7 @@ nav:
       - schedules.md
       - clocks.md
   - Large models:
+      - truncation.md
       - clusters.md
       - chain-files.md
   - Reference:
