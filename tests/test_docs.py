@@ -87,10 +87,25 @@ def same_number(shown, real):
     return abs(Decimal(shown) - Decimal(real)) <= slack
 
 
-def same_output(shown, real):
+def same_when_truncated(shown, real):
+    """Which states are kept follows from rounding. So counts may differ a little, and values by the lost mass."""
+    return float(real) == pytest.approx(float(shown), rel=0.1 if shown.isdigit() and int(shown) > 999 else 2e-3)
+
+
+def same_output(shown, real, truncated=False):
+    texts = (VARYING.sub("?", text) for text in (shown, real))
+    if truncated:
+        texts = (re.sub(r"(?<=\d),(?=\d{3})", "", text) for text in texts)
     # Columns are as wide as their numbers, so the number of spaces does not count.
-    ours, theirs = (NUMBER.split(re.sub(" +", " ", VARYING.sub("?", text)).strip()) for text in (shown, real))
-    return ours[::2] == theirs[::2] and all(map(same_number, ours[1::2], theirs[1::2]))
+    ours, theirs = (NUMBER.split(re.sub(" +", " ", text).strip()) for text in texts)
+    same = same_when_truncated if truncated else same_number
+    return ours[::2] == theirs[::2] and all(map(same, ours[1::2], theirs[1::2]))
+
+
+def test_a_truncated_output_may_differ_in_its_states_but_not_in_its_answer():
+    assert same_output("99,767 states, p99 14.3920", "100,112 states, p99 14.3931", truncated=True)
+    assert not same_output("p99 14.3920", "p99 14.5", truncated=True)
+    assert not same_output("63,767 states", "148,512 states", truncated=True)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +134,10 @@ def test_the_examples_print_what_the_page_shows(page, tmp_path):
     examples = list(examples_of(page))
     for example, real in zip(examples, printed_by(examples, tmp_path), strict=True):
         if example.shown or example.language == "python":
-            assert same_output(example.shown, real), f"{example.code}\nprints\n{real}\nand not\n{example.shown}"
+            truncated = "--truncate" in example.code or "the states that matter" in example.shown
+            assert same_output(example.shown, real, truncated), (
+                f"{example.code}\nprints\n{real}\nand not\n{example.shown}"
+            )
 
 
 def rows_of(page, *header):

@@ -24,15 +24,16 @@ def stages_of(command: Sequence[str], stem: str, parts: int) -> dict[str, list[s
         raise LaunchError(f"{command[1]!r} is a stored chain, so there is nothing to generate; leave out --stages")
     generate, partition = ["generate", command[1]], ["--parts", str(parts)]
     solve: list[str] = []
-    words = iter(command[2:])
+    # A truncated chain serves only its own tolerance.
+    words, shared = iter(command[2:]), (*_SHARED_FLAGS, *["--tolerance"] * ("--truncate" in command))
     for word in words:
         flag, joined, value = ("-c", word[2:], word[2:]) if word.startswith("-c") else word.partition("=")
-        if flag in ("--no-prune", "--lump"):
+        if flag in ("--no-prune", "--lump", "--truncate"):
             generate.append(word)
         elif flag == "--quiet":
             for stage in (generate, partition, solve):
                 stage.append(word)
-        elif flag not in (*_CHAIN_FLAGS, *_SHARED_FLAGS, "--partitioner", "--checkpoint"):
+        elif flag not in (*_CHAIN_FLAGS, *shared, "--partitioner", "--checkpoint"):
             solve.append(word)
         elif (argument := value if joined else next(words, None)) is None:
             raise LaunchError(f"{flag} needs a value")
@@ -44,7 +45,7 @@ def stages_of(command: Sequence[str], stem: str, parts: int) -> dict[str, list[s
             solve += [flag, argument]
         else:
             generate += [flag, argument]
-            solve += [flag, argument] if flag in _SHARED_FLAGS else []
+            solve += [flag, argument] if flag in shared else []
     chain = f"{stem}-{hashlib.sha256(ascii([generate, partition]).encode()).hexdigest()[:8]}.h5"
     return {
         "generate": [*generate, "-o", chain],

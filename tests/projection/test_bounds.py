@@ -3,6 +3,7 @@
 import hydra_passage as hp
 import numpy as np
 import pytest
+from hydra_passage.projection import horizon
 from hydra_passage.statespace import guided
 from populations import RandomModel
 
@@ -65,6 +66,18 @@ def test_a_transient_lies_between_its_bounds(team, seed):
         assert condition["error_kind"] == "proven" and condition["error_bound"] <= max(tolerance, 3e-12)
         assert np.abs(count["mean"] - chances @ model.where("x")).max() <= count["error_bound"] + 10 * DENSE
         assert count["error_kind"] == "estimated" and "low" not in count
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_chernoffs_bound_holds_in_the_place_of_a_transient(team, seed, monkeypatch):
+    monkeypatch.setattr(horizon, "_LEAST_HOPS", 0)
+    monkeypatch.setattr(horizon, "_LEAST_WORK", 0)
+    model = RandomModel.of(seed)
+    truth = np.array([model.at(t) for t in (2.0, 40.0)]) @ model.where("x + y <= 1")
+    for tolerance in TOLERANCES[:-1]:
+        found = hp.transient(model.source, "x + y <= 1", times=[2, 40], truncate=True, tolerance=tolerance, comm=team)
+        (measure,) = found["measures"]
+        assert between(measure["low"], truth, measure["high"]) and measure["error_bound"] <= tolerance
 
 
 @pytest.mark.parametrize("seed", SEEDS)

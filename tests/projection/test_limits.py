@@ -9,6 +9,7 @@ import hydra_passage as hp
 import numpy as np
 import pytest
 from commands import run, started, wait_for  # noqa: F401
+from hydra_launch.stages import stages_of
 from populations import birth_and_death, busy_period_cdf, model, tandem, written
 from support import CONFIGS, hydra, hydra_json
 
@@ -80,6 +81,23 @@ def test_the_limit_on_states_ends_every_command_with_its_bounds(run, tmp_path): 
     assert run("passage", "short.h5").code == 1
     done = run("steady", path, "--max-states", "30")
     assert done.code == 1 and "no steady state is given" in done.err and not done.out
+
+
+def test_the_stages_of_a_job_store_the_truncated_chain_for_its_tolerance(run):  # noqa: F811
+    words = [
+        "passage",
+        str(TREE),
+        "-c",
+        "customers=9",
+        "--truncate",
+        "--tolerance",
+        "1e-3",
+        "--times",
+        "1,4,12",
+        "--json",
+    ]
+    *_, done = (run(*stage) for stage in stages_of(words, "tree", 1).values())
+    assert done.code == 0 and "explored again" not in done.err and 1e-6 < json.loads(done.out)["lost_mass"] < 1e-3
 
 
 def test_a_large_finite_model_is_told_of_the_flag(run):  # noqa: F811

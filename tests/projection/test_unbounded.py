@@ -91,6 +91,27 @@ def test_a_model_that_drifts_away_gets_no_steady_state(team, write, birth, death
             ask()
 
 
+def test_a_model_that_is_unstable_only_far_out_is_named_too(team, caplog):
+    """Its arrivals outgrow its service only above a million."""
+    variables, moves = birth_and_death("1 + n * n / 1000000", "n")
+    with pytest.raises(hp.InputError, match="seems to be unstable: n hardly ever passes"):
+        hp.steady(prism(variables, moves), comm=team)
+    other = [("join", "m >= 0", 1.0, {"m": 1}), ("go", "m > 0", 3.0, {"m": -1})]
+    hp.steady(prism(variables | {"m": 0}, moves + other), comm=team)
+    assert "may be unstable: n hardly ever passes" in caplog.text
+    # A reserve that is called in at great values holds it back.
+    reserve = [("call", "n > 5000 && r < 1", 1.0, {"r": 1}), ("help", "n > 0 && r > 0", "n * n", {"n": -1})]
+    reserve.append(("release", "n < 1 && r > 0", 1.0, {"r": -1}))
+    (found,) = hp.steady(prism(variables | {"r": 0}, moves + reserve), "n", comm=team)["measures"]
+    assert found["mean"] == pytest.approx(1.0, abs=1e-5)
+
+
+def test_a_slow_end_is_not_taken_for_none(team):
+    variables, moves = birth_and_death(3.0, 2.0, start=1)
+    queue = prism(variables | {"f": 0}, [*moves, ("fail", "f < 1", 1e-4, {"f": 1})])
+    assert hp.passage(queue, target="n < 1 | f > 0", tolerance=1e-2, comm=team).reach_probability == 1
+
+
 def test_only_the_overloaded_queue_of_a_tandem_is_named(team):
     with pytest.raises(hp.InputError, match="unstable: b has reached"):
         hp.steady(prism(*tandem(1.7)), comm=team)

@@ -45,6 +45,8 @@ _ENDLESS = {0: 1e200, 1 << 15: 1e40, 1 << 20: 1e18}
 # A loss that falls more slowly than this power of the way that a variable has come has a heavy tail, or none.
 _SLOW_POWER = 1.3
 _STATES_OF_A_SLOW_FALL = 1 << 17
+# Odds that change by less than this share in a round have come to their limit.
+_STILL = 1e-8
 
 
 @dataclass(frozen=True)
@@ -82,13 +84,9 @@ class Projection:
     @property
     def escapes(self) -> str | None:
         """Why the paths that leave the kept states seem never to end, if they do."""
-        return (
-            str(self.runaway)
-            if self.runaway
-            else "they stay among the kept states for an endless time"
-            if self.endless
-            else None
-        )
+        if self.runaway:
+            return str(self.runaway)
+        return "they stay among the kept states for an endless time" if self.endless else None
 
     def doubt_of_the_rest(self) -> float:
         """About how much of the mass that leaves would end, if more states were kept."""
@@ -235,9 +233,8 @@ class Growth:
             return found
         if not found.rimmed.team.any(leak.flux.any()):
             return replace(found, endless=True)
-        if any(now.states > states and leak.jumps > jumps for states, jumps in _ENDLESS.items()) and self._has_stalled(
-            1e-6
-        ):
+        is_long = any(now.states > states and leak.jumps > jumps for states, jumps in _ENDLESS.items())
+        if is_long and self._has_stalled(1e-6):
             return replace(found, endless=True)
         if drifting := self._drifting(found, goal):
             return replace(found, runaway=drifting)
@@ -262,7 +259,9 @@ class Growth:
             return None
         is_many = now.states > _STATES_OF_A_SLOW_FALL
         if goal.kind == "passage":
-            settled = self._has_stalled(goal.allowed / now.measured + 1e-12) and (found.leak.ended > 0 or is_many)
+            # A slow way to end shows in the odds long before it does in the loss.
+            is_still = abs(now.odds - self._rounds[-2].odds) <= _STILL * now.odds and (found.leak.ended > 0 or is_many)
+            settled = is_still and self._has_stalled(goal.allowed / now.measured + 1e-12)
             if not (settled or (is_many and now.measured < 1e-3)):
                 return None
         elif not self._has_stalled(0.1):

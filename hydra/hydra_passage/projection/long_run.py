@@ -9,13 +9,14 @@ import numpy as np
 
 from hydra_passage.core.accuracy import Bound
 from hydra_passage.core.errors import Place, TooLarge, Unstable
+from hydra_passage.core.progress import log
 from hydra_passage.equations.balance import Equations
 from hydra_passage.model.model import Model
 from hydra_passage.problems.long_run import LongRun, long_run, product_form
 from hydra_passage.problems.run import Run
 from hydra_passage.projection.growth import Goal, Growth, Projection, shortfall_of
 from hydra_passage.projection.leaks import Leak, for_ever
-from hydra_passage.projection.runaway import Span
+from hydra_passage.projection.runaway import Span, distant_runaway
 from hydra_passage.sparse.graph import reached
 from hydra_passage.sparse.transpose import transposed
 from hydra_passage.statespace import Chain, SemiMarkovChain
@@ -148,6 +149,14 @@ def require_settled(found: Projection, way_out: str = "") -> str | None:
     place, team = Place(found.rimmed.model.origin.name), found.rimmed.team
     if found.runaway:
         raise team.failing(Unstable(f"{found.runaway}, so it has no steady state{way_out}", place))
+    if found.leak.lost.kind != "proven" and (distant := distant_runaway(found.rimmed, found.leak.stay)):
+        name, is_sure = distant[0].name, distant[1]
+        cause = f"{name} hardly ever passes {distant[0].reached}, but from far beyond that it does not drift back"
+        if is_sure:
+            raise team.failing(
+                Unstable(f"the model seems to be unstable: {cause}, so it has no steady state{way_out}", place)
+            )
+        log.warning("the model may be unstable: %s", cause)
     if found.met:
         return None
     shortfall = shortfall_of(found, found.leak.lost.size)

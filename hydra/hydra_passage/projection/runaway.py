@@ -10,7 +10,7 @@ import numpy as np
 from hydra_passage.core.errors import InputError
 from hydra_passage.model.automata import threshold
 from hydra_passage.model.expression import Expr, var, walk
-from hydra_passage.model.model import Time
+from hydra_passage.model.model import Model, Time
 from hydra_passage.statespace import Chain
 from hydra_passage.statespace.expander import Expander
 from hydra_passage.statespace.growth import far_value, unbounded_variable
@@ -20,6 +20,8 @@ from hydra_passage.statespace.vanishing import Resolver
 # A variable is on the move if it has come this share of its way of late. One of them must have come so far.
 _LEAST_MOVE, _LEAST_DISTANCE = 0.2, 32
 _FARTHEST, _NEARER, _MOST_TRIED = 1 << 30, 32, 1 << 15
+# The most values of the other variables that are tried with one that is very great.
+_MOST_SETTINGS = 512
 
 
 class Span(NamedTuple):
@@ -106,16 +108,58 @@ def _drift(chain: Chain, stay: np.ndarray, span: Span, v: int, value: int) -> tu
     values, weights = values[chosen], stay[rows[chosen]]
     weights = weights / (team.sum(weights.sum()) or 1.0)
     values[:, v] = value
+    moves = _moves_out_of(model, values)
+    if team.any(moves is None) or moves is None:
+        return np.nan, np.nan
+    change = weights[moves[0]] * moves[2] * (moves[1][:, v] - value)
+    drift, activity = team.sum(np.array([change.sum(), np.abs(change).sum()]))
+    return float(drift), float(activity)
+
+
+def distant_runaway(chain: Chain, stay: np.ndarray) -> tuple[Runaway, bool] | None:
+    """A variable that drifts away at very great values, though no mass goes near them. It is collective.
+
+    It must do so whatever the other variables become meanwhile. The flag says whether all that was tried, or only some.
+    """
+    model, team, span = chain.model, chain.team, Span.of(chain)
+    rows = np.argsort(-stay[: len(stay) - chain.rim], kind="stable")[: _MOST_SETTINGS // 8]
+    likely, initial = np.concatenate(team.allgather(chain.values(rows))), [each.initial for each in model.variables]
+    for v in np.flatnonzero(span.lengths).tolist():
+        direction = 1 if span.greatest[v] - initial[v] >= initial[v] - span.least[v] else -1
+        if (far := far_value(model, v, direction)) is None:
+            continue
+        far, settings, tried = direction * min(abs(far), _FARTHEST), likely, 0
+        while tried < len(settings := np.unique(np.where(np.arange(len(initial)) == v, far, settings), axis=0)):
+            tried, moves = len(settings), _moves_out_of(model, settings)
+            if moves is None or np.bincount(moves[0], direction * moves[2] * (moves[1][:, v] - far), tried).min() <= 0:
+                break
+            if tried > _MOST_SETTINGS:
+                return _if_free(chain, span, v, direction, sure=False)
+            settings = np.concatenate([settings, moves[1]])
+        else:
+            if found := _if_free(chain, span, v, direction, sure=True):
+                return found
+    return None
+
+
+def _if_free(chain: Chain, span: Span, v: int, direction: int, sure: bool) -> tuple[Runaway, bool] | None:
+    growth, kept = span.lengths.copy(), chain.states[: len(chain.states) - chain.rim]
+    growth[v] *= direction
+    if unbounded_variable(chain.team, Expander(chain.model, chain.layout), kept, growth, only=v) is None:
+        return None
+    reached = span.greatest[v] if direction > 0 else span.least[v]
+    return Runaway(chain.model.variables[v].name, int(reached), 1.0, False), sure
+
+
+def _moves_out_of(model: Model, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """The row, the new values and the rate of each move out of some states, or None if the model has a fault there."""
     layout = layout_for(model.variables, *zip(*((each.low, each.high) for each in model.variables), strict=True))
     expander = Expander(model, layout)
     try:
-        with team.together():
-            moves = Resolver(expander)(expander(pack(layout, values)))
+        moves = Resolver(expander)(expander(pack(layout, values)))
     except InputError:
-        return np.nan, np.nan
+        return None
     rates = moves.rate
     if model.time is not Time.CONTINUOUS:
         rates = rates / np.bincount(moves.row, rates)[moves.row]
-    change = weights[moves.row] * rates * (unpack(layout, moves.state)[:, v] - value)
-    drift, activity = team.sum(np.array([change.sum(), np.abs(change).sum()]))
-    return float(drift), float(activity)
+    return moves.row, unpack(layout, moves.state), rates
