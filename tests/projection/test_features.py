@@ -196,12 +196,12 @@ def test_an_unbounded_semi_markov_model(team):
 @pytest.mark.parametrize(
     ("delay", "second"), [("erlang(8, 4)", 0.3125), pytest.param("det(0.5)", 0.25, marks=pytest.mark.slow)]
 )
-def test_an_unbounded_queue_with_a_timer_has_the_means_of_pollaczek_and_khinchine(team, delay, second):
+def test_an_unbounded_queue_with_a_timer_has_the_means_of_pollaczek_and_khinchine(team, delay, second, caplog):
     body = r"""\transition{arrive}{ \condition{ 1 } \action{ next->n = n + 1; } \rate{ 1.0 } }
       \transition{serve}{ \condition{ n > 0 } \action{ next->n = n - 1; } \delay{ DELAY } }""".replace("DELAY", delay)
     queue = dnamaca(body, initial="n = 1;")
     (length,) = hp.steady(queue, "n", comm=team)["measures"]
-    assert abs(length["mean"] - (0.5 + second)) <= length["error_bound"] < 1e-2
+    assert abs(length["mean"] - (0.5 + second)) <= length["error_bound"] < 1e-2 and "unstable" not in caplog.text
     assert hp.passage(queue, target="n == 0", comm=team).mean() == pytest.approx(
         1.0, rel=0.02 if "det" in delay else 1e-7
     )

@@ -96,6 +96,9 @@ def test_a_model_that_is_unstable_only_far_out_is_named_too(team, caplog):
     variables, moves = birth_and_death("1 + n * n / 1000000", "n")
     with pytest.raises(hp.InputError, match="seems to be unstable: n hardly ever passes"):
         hp.steady(prism(variables, moves), comm=team)
+    storm = [("storm", "n >= 50 && d < 1", 1.0, {"d": 1}), ("calm", "n < 1 && d > 0", 1.0, {"d": -1})]
+    with pytest.raises(hp.InputError, match="seems to be unstable: n hardly ever passes"):
+        hp.steady(prism({"n": 0, "d": 0}, birth_and_death("1 + 2 * d", 2.0)[1] + storm), comm=team)
     other = [("join", "m >= 0", 1.0, {"m": 1}), ("go", "m > 0", 3.0, {"m": -1})]
     hp.steady(prism(variables | {"m": 0}, moves + other), comm=team)
     assert "may be unstable: n hardly ever passes" in caplog.text
@@ -104,6 +107,58 @@ def test_a_model_that_is_unstable_only_far_out_is_named_too(team, caplog):
     reserve.append(("release", "n < 1 && r > 0", 1.0, {"r": -1}))
     (found,) = hp.steady(prism(variables | {"r": 0}, moves + reserve), "n", comm=team)["measures"]
     assert found["mean"] == pytest.approx(1.0, abs=1e-5)
+
+
+@pytest.mark.parametrize("trigger", [">=", "="])
+def test_a_server_that_starts_at_a_threshold_makes_a_stable_queue(team, trigger, caplog):
+    """The N-policy, at a load of a half."""
+    moves = [
+        ("come", f"!(on < 1 && n + 1 {trigger} 500)", 1.0, {"n": 1}),
+        ("start", f"on < 1 && n + 1 {trigger} 500", 1.0, {"n": 1, "on": 1}),
+    ]
+    moves += [("serve", "on > 0 && n > 1", 2.0, {"n": -1}), ("stop", "on > 0 && n = 1", 2.0, {"n": -1, "on": -1})]
+    queue = prism({"n": 1, "on": 0}, moves)
+    assert hp.steady(queue, "n", comm=team)["measures"][0]["mean"] == pytest.approx(250.5)
+    assert hp.passage(queue, target="n = 0", comm=team).mean() == pytest.approx(499 + 500)
+    assert hp.check(queue, "P=? [ F n=0 ]", comm=team)["results"][0]["value"] == 1 and "unstable" not in caplog.text
+
+
+def test_each_class_has_the_weight_of_the_paths_that_settle_in_it(team):
+    moves = [("low", "m < 1", 3.0, {"m": 1}), ("high", "m < 1", 1.0, {"m": 2}), ("end", "m < 1", 4.0, {"m": 3})]
+    moves += [("come", "m > 0 && m < 3", "5 * m", {"n": 1}), ("go", "n > 0", "n", {"n": -1})]
+    for rules, shares in ((moves, (3 / 8, 1 / 8)), (moves[:2] + moves[3:], (3 / 4, 1 / 4))):
+        found = hp.steady(prism({"m": 0, "n": 0}, rules), ["m = 2", "n"], comm=team)["measures"]
+        assert [each["mean"] for each in found] == pytest.approx([shares[1], 5 * shares[0] + 10 * shares[1]], abs=1e-8)
+
+
+def test_a_retrial_queue_is_unstable_just_above_a_load_of_1(team):
+    def retrials(arrivals):
+        moves = [
+            ("take", "b < 1", arrivals, {"b": 1}),
+            ("orbit", "b > 0", arrivals, {"o": 1}),
+            ("leave", "b > 0", 1.0, {"b": -1}),
+        ]
+        return prism({"o": 0, "b": 0}, [*moves, ("retry", "b < 1 && o > 0", "0.5 * o", {"b": 1, "o": -1})])
+
+    with pytest.raises(hp.InputError, match="seems to be unstable: o has reached"):
+        hp.steady(retrials(1.02), comm=team)
+    assert hp.steady(retrials(0.98), "o", comm=team)["measures"][0]["mean"] == pytest.approx(0.98**2 * 3 / 0.02)
+
+
+def test_a_reward_that_lies_beyond_the_kept_states_is_not_passed_over(team, caplog):
+    queue, penalty = prism(*birth_and_death(1.0, 2.0)), "n >= 50 ? 1e15 : 0"
+    with pytest.raises(hp.InputError, match="depends on the states that are left out"):
+        hp.steady(queue, penalty, comm=team)
+    for text, truth, tolerance in [(penalty, 1e15 / 2**50, 1e-25), ("max(n - 45, 0) * 1e6", 1e6 / 2**45, 1e-10)]:
+        (found,) = hp.steady(queue, text, tolerance=tolerance, comm=team)["measures"]
+        assert abs(found["mean"] - truth) <= found["error_bound"] < 1e-2
+    hp.passage(queue, target="n = 10", comm=team)
+    hp.transient(queue, "n", times=[100.0], comm=team)
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]
+    (found,) = hp.transient(queue, "pow(2.0, n)", times=[100.0], comm=team)["measures"]
+    assert "depends on the states that are left out" in caplog.text and found["error_bound"] > 1
+    hp.passage(queue, source="n = 1", target="n = 0", exclude="n = 60", comm=team)
+    assert "the true moments are infinite" in caplog.text
 
 
 def test_a_slow_end_is_not_taken_for_none(team):

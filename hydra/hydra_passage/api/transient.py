@@ -154,5 +154,5 @@ def _transient(
     states = state_distribution(chain, found.vectors) if distribution else None
     rows = [watch.estimates(found, points, accumulated) for watch in watches]
     if truncated:
-        rows, made = bracketed(chain.model, wanted, rows, found, made)
+        rows, made = bracketed(chain, wanted, rows, found, made)
     return (report | made | chain.model.report() | run.report()).as_json(t=points, measures=rows, distribution=states)

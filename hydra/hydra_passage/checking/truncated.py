@@ -24,7 +24,7 @@ from hydra_passage.model.properties import (
     ReachReward,
     Until,
 )
-from hydra_passage.problems.rewards import range_of, reward_rates
+from hydra_passage.problems.rewards import greatest_near
 from hydra_passage.problems.run import Run
 from hydra_passage.projection.growth import Goal, Growth, Projection, losing, run_for, shortfall_of
 from hydra_passage.projection.horizon import at_time, within_time
@@ -154,7 +154,7 @@ def _losing(answer: Answer, query: Operator, chain: Chain, lost: Bound) -> Answe
         return answer._replace(interval=(max(answer.value - margin, 0.0), min(answer.value + margin, 1.0)))
     if math.isinf(answer.value):
         return answer._replace(error=None, kind="estimated" if lost.size else answer.kind)
-    size = max(*map(abs, range_of(chain.team, reward_rates(chain, query.measure))), 1.0)
+    size = max(greatest_near(chain, query.measure), 1.0)
     if isinstance(query, ReachReward):
         # A path that is lost has come far, and may go on for long.
         size = max(abs(answer.value), size) * chain.rates.size

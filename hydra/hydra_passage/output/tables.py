@@ -188,11 +188,13 @@ def steady(record: Record) -> str:
 
 def transient(record: Record) -> str:
     measures, header = record["measures"], [f"t={cell(t)}" for t in record["t"]]
+    bounds = [(m["name"], cell(m["error_bound"], 2), m["error_kind"]) for m in measures if "error_kind" in m]
     return paragraphs(
         _states(record, header, record["distribution"]["probability"]) if "distribution" in record else "",
         *(_values(item, header, item["distribution"]["probability"]) for item in measures if "distribution" in item),
         curves(record),
         table(None, about_rows(record)),
+        table(("measure", "error bound", ""), bounds) if bounds else "",
     )
 
 
@@ -205,6 +207,8 @@ def check(record: Record) -> str:
             "constants": records.settings_text(result.get("constants", {})),
             "value": f"{str(value).lower()} ({cell(result['number'])})" if "number" in result else value,
             "error bound": cell(result["error_bound"], 2) if "error_bound" in result else "",
+            # An estimate may be far narrower than what is proven.
+            "proven": " to ".join(map(cell, result["interval"])) if result["method"] == "truncation" else "",
             "method": result["method"],
         }
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
+from itertools import product
 
 import numpy as np
 
 from hydra_passage.core.errors import InputError
 from hydra_passage.core.parallel import Team
 from hydra_passage.core.spelling import command, option
-from hydra_passage.model.expression import ZERO, apply, sum_of
+from hydra_passage.model.expression import ZERO, Undefined, apply, sum_of, value_of, walk
 from hydra_passage.model.firing import firing_rates
 from hydra_passage.model.model import Measure, leaves
 from hydra_passage.output.records import Record
@@ -23,6 +25,8 @@ MOST_WATCHED_VALUES = 2000
 _MOST_CUT_ERROR = 1e-2
 # With a loose tolerance, a truncated one may owe it this many times the mass that is lost.
 _LOSSES_A_MEAN = 1e3
+_STATES_TRIED, _VARIABLES_TRIED = 4, 8
+_LEVELS = {"eq", "ne", "lt", "le", "gt", "ge", "min", "max", "add", "sub"}
 
 
 def reward_rates(chain: Chain, measure: Measure) -> np.ndarray:
@@ -84,6 +88,26 @@ def long_run_estimates(chain: Chain, found: LongRun, measure: Measure) -> Record
     return {"mean": float(team.sum(found.time @ value + counted.sum()))}
 
 
+def greatest_near(chain: Chain, measure: Measure) -> float:
+    """The greatest size of a measure in a truncated chain, or just past the numbers that it sets a variable against.
+
+    A penalty may begin beyond the kept states.
+    """
+    model, expr = chain.model, apply("add", measure.value, measure.flow)
+    size, nodes = np.abs(reward_rates(chain, measure)), list(walk(expr))
+    values = chain.values(np.linspace(0, len(size) - 1, min(len(size), _STATES_TRIED)).astype(int)).tolist()
+    levels = {arg.value for node in nodes if node.op in _LEVELS for arg in node.args if arg.is_constant}
+    tried = sorted({round(side * (level + past)) for level in levels for past in (0, 1, level) for side in (-1, 1)})
+    greatest = float(size.max(initial=0))
+    for v in sorted({int(node.value) for node in nodes if node.op == "var"})[:_VARIABLES_TRIED]:
+        least = model.variables[v].low if min((state[v] for state in values), default=0) < 0 else 0
+        for level, state in product(tried, values):
+            with suppress(Undefined):
+                if least <= level <= model.variables[v].high:
+                    greatest = max(greatest, abs(value_of(expr, [*state[:v], level, *state[v + 1 :]])))
+    return float(chain.team.max(greatest))
+
+
 def _cut_error(chain: Chain, p: np.ndarray, reward: np.ndarray, measure: Measure) -> float:
     """Estimates the error of a long-run mean as the edge's part in it, once for each level of the tail.
 
@@ -93,7 +117,7 @@ def _cut_error(chain: Chain, p: np.ndarray, reward: np.ndarray, measure: Measure
     assert cut is not None
     scale = max(mean_of(team, p, size), 1.0)
     if cut.guided or cut.edge is None:
-        error = cut.lost.size * (range_of(team, size)[1] + scale)
+        error = cut.lost.size * (greatest_near(chain, measure) + scale)
         most = max(_MOST_CUT_ERROR, _LOSSES_A_MEAN * max(cut.lost.size, cut.tolerance))
         cause = f"the states that are left out, and may be infinite; lower {option('tolerance')}"
     else:

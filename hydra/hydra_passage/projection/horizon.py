@@ -24,8 +24,8 @@ from hydra_passage.statespace import Chain, SemiMarkovChain
 # With fewer hops, or hops times states, a transient solve is as quick as a linear one.
 _LEAST_HOPS, _LEAST_WORK = 400, 1e7
 # The bound is close if the mass that it counts leaves, on average, within the horizon. Up to so many horizons will do,
-# if that is at most this share of the delay that alone would explain so small a mass.
-_MOST_HORIZONS, _SHARE_OF_A_DELAY = 3.0, 0.8
+# if that is at most this share of the delay that alone would explain so small a part of the mass that goes on.
+_MOST_HORIZONS, _SHARE_OF_A_DELAY = 3.0, 0.75
 
 
 def within_time(run: Run, chain: Chain, start: np.ndarray, stops: np.ndarray, horizon: float, goal: float) -> Leak:
@@ -63,7 +63,8 @@ def _if_steady(
         # From the time in each state, the same solve gives the mean of T exp(-s T).
         weighted = until_stopped(run, rates, rim, leak.stay / leak.time, ends, leak.measured / 10, 1 / horizon)
         mean = leak.time * weighted.measured / leak.measured
-        if mean > horizon * min(max(-_SHARE_OF_A_DELAY * math.log(leak.measured), 1.0), _MOST_HORIZONS):
+        share = leak.measured / (leak.measured + leak.time / horizon)
+        if mean > horizon * min(max(-_SHARE_OF_A_DELAY * math.log(share), 1.0), _MOST_HORIZONS):
             return None
     return _scaled(leak, math.e)
 

@@ -18,12 +18,15 @@ from hydra_passage.projection.growth import Goal, Growth, Projection, shortfall_
 from hydra_passage.projection.leaks import Leak, for_ever
 from hydra_passage.projection.runaway import Span, distant_runaway
 from hydra_passage.sparse.graph import reached
+from hydra_passage.sparse.rows import Rows
 from hydra_passage.sparse.transpose import transposed
 from hydra_passage.statespace import Chain, SemiMarkovChain
 from hydra_passage.statespace.packing import pack
 from hydra_passage.statespace.rim import within
 
-_MOST_MOVES_OF_HOME = 3
+_MOST_MOVES_OF_HOME, _MOST_CLASSES = 3, 16
+# Paths that make so many jumps outside the known classes may have settled in another.
+_JUMPS_OF_A_CLASS = 1e5
 # Beyond so many states, this share of the paths from the initial state need not be followed into the recurrent class.
 _FEW_STATES, _UNFOLLOWED = 1 << 18, 1e-2
 # Where the states in focus are transient, the long run is found as for a set with this probability.
@@ -33,25 +36,25 @@ WORST_KEPT = 1e-2
 
 
 class _Settling:
-    """Measures the long run on the class of one likely state, its home. The other kept states only lead to the rim.
+    """Measures the long run on the classes of some likely states, their homes.
 
-    Of the mass beyond that class it takes that at its edge, once for each step across the range of each variable.
+    Of the mass beyond a class it takes that at its edge, once for each step across the range of each variable.
     The loss is relative to the probability of the states in `focus`, if there are any.
     """
 
     def __init__(self, allowed: float, focus: Callable[[Chain], np.ndarray] | None) -> None:
         self._allowed, self._focus = allowed, focus
-        self._home: np.ndarray | None = None
+        self._homes: list[np.ndarray] = []
 
     def __call__(self, run: Run, chain: Chain) -> Leak:
         team, rim = chain.team, chain.on_rim
         backward, focus = transposed(chain.rates), self._focus and self._focus(chain) & ~rim
         if chain.model.log_stationary is not None:
             leak = self._at_edge(run, chain, ~rim, product_form(chain, ~rim))
-        elif chain.count(~reached(backward, rim)):
-            leak = self._absorbed(run, chain, focus)
+        elif chain.count(sealed := ~reached(backward, rim)):
+            leak = self._absorbed(run, chain, backward, reached(backward, sealed), focus)
         else:
-            leak = self._recurrent(run, chain, lambda home: reached(backward, home), focus)
+            leak = self._recurrent(run, chain, backward, focus)
         if focus is None:
             return leak
         share = float(team.sum(leak.stay[focus].sum())) or _AS_IF * bool(chain.count(focus))
@@ -60,10 +63,14 @@ class _Settling:
         jumps = 0.0 if share else 1 / max(leak.measured, 1e-300)
         return replace(leak, measured=measured, lost=lost, jumps=jumps, trim=lambda _: (leak.trim(0.0)[0], lost))
 
-    def _absorbed(self, run: Run, chain: Chain, focus: np.ndarray | None) -> Leak:
-        """Some closed class is wholly kept, so the long run is decided when a path enters one."""
+    def _absorbed(self, run: Run, chain: Chain, backward: Rows, passing: np.ndarray, focus: np.ndarray | None) -> Leak:
+        """Some closed class is wholly kept. The states that are `passing` lead to one, and so are no home."""
+        self._homes = [home for home in self._homes if not chain.count(passing & _where(chain, home))]
+        if self._homes:
+            return self._recurrent(run, chain, backward, focus, has_others=True)
         nowhere = np.zeros(len(chain.states), bool)
         leak = for_ever(run, chain, chain.initial(), nowhere, nowhere, self._allowed)
+        self._look_for_a_home(chain, leak)
         if focus is None:
             return leak
         keep = leak.trim(0.0)[0]
@@ -79,30 +86,47 @@ class _Settling:
         return LongRun(time, flow, found.solution)
 
     def _recurrent(
-        self, run: Run, chain: Chain, reaching: Callable[[np.ndarray], np.ndarray], focus: np.ndarray | None
+        self, run: Run, chain: Chain, backward: Rows, focus: np.ndarray | None, has_others: bool = False
     ) -> Leak:
-        team, rates, rim = chain.team, chain.rates, chain.on_rim
-        if self._home is None:
-            self._home = _likeliest(chain, chain.initial())
+        """The leaks of the classes that have a home, and that of the paths from the initial state into them."""
+        team, cores, leaks, homes = chain.team, np.zeros(len(chain.states), bool), list[Leak](), list[np.ndarray]()
+        for home in self._homes or [_likeliest(chain, chain.initial())]:
+            home, core, leak = self._class_of(run, chain, backward, home, focus)
+            if not chain.count(core & cores):
+                cores, leaks, homes = cores | core, [*leaks, leak], [*homes, home]
+        self._homes, lost = homes, sum((leak.lost for leak in leaks), Bound())
+        flux, stay, keep = sum(leak.flux for leak in leaks), leaks[0].stay, cores
+        if lost.size <= WORST_KEPT and team.any(chain.initial()[~cores].any()):
+            lead = for_ever(run, chain, chain.initial(), cores, cores, self._allowed)
+            self._look_for_a_home(chain, lead)
+            weight = 1.0 if chain.count(~chain.on_rim) <= _FEW_STATES else min(self._allowed / _UNFOLLOWED, 1.0)
+            lost, flux = lost + Bound(weight * lead.measured, "estimated"), flux + weight * lead.flux
+            if has_others or len(leaks) > 1:
+                keep = cores | lead.trim(0.0)[0]
+                stay = self._steady(run, chain, keep, focus).time
+        elif has_others or len(leaks) > 1:
+            lost = Bound(1.0, "estimated")
+        return Leak(lost.size, lost, np.asarray(flux), lambda _: (keep, lost), stay)
+
+    def _look_for_a_home(self, chain: Chain, leak: Leak) -> None:
+        if leak.jumps > _JUMPS_OF_A_CLASS and leak.measured > self._allowed and len(self._homes) < _MOST_CLASSES:
+            self._homes.append(_likeliest(chain, leak.stay))
+
+    def _class_of(
+        self, run: Run, chain: Chain, backward: Rows, home: np.ndarray, focus: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, Leak]:
+        """A better home, the mask of its class and that class's leak. A home moves to where more time is spent."""
         for _ in range(_MOST_MOVES_OF_HOME):
-            home = (chain.states == pack(chain.layout, self._home)).all(axis=1)
-            core = reached(rates, home) & reaching(home)
+            here = _where(chain, home)
+            core = reached(chain.rates, here) & reached(backward, here)
             steady = self._steady(run, chain, core, focus)
-            away = _passing(run, chain, core, rates.left_times(steady.flow))
+            away = _passing(run, chain, core, chain.rates.left_times(steady.flow))
             away = away * chain.mean_sojourns() if isinstance(chain, SemiMarkovChain) else away
-            elsewhere = float(team.sum(away.sum()))
-            self._home = _likeliest(chain, away if elsewhere > 1 else steady.time)
+            elsewhere = float(chain.team.sum(away.sum()))
+            home = _likeliest(chain, away if elsewhere > 1 else steady.time)
             if elsewhere <= 1:
                 break
-        leak = self._at_edge(run, chain, core, steady, elsewhere)
-        if leak.measured > WORST_KEPT or not team.any(chain.initial()[~core].any()):
-            return leak
-        # A path from the initial state may settle in another class.
-        lead = for_ever(run, chain, chain.initial(), core, core, self._allowed)
-        weight = 1.0 if chain.count(~rim) <= _FEW_STATES else min(self._allowed / _UNFOLLOWED, 1.0)
-        lost = leak.lost + Bound(weight * lead.measured)
-        flux = leak.flux + weight * lead.flux
-        return replace(leak, measured=lost.size, lost=lost, flux=flux, trim=lambda _: (core, lost))
+        return home, core, self._at_edge(run, chain, core, steady, elsewhere)
 
     @staticmethod
     def _at_edge(run: Run, chain: Chain, core: np.ndarray, steady: LongRun, elsewhere: float = 0.0) -> Leak:
@@ -123,6 +147,10 @@ def _passing(run: Run, chain: Chain, core: np.ndarray, supply: np.ndarray) -> np
         equations = Equations.within(chain.rates, between, run.engine, chain.model.solver)
         x[between] = equations.occupancy(supply[between], "lost mass").x
     return x
+
+
+def _where(chain: Chain, values: np.ndarray) -> np.ndarray:
+    return (chain.states == pack(chain.layout, values)).all(axis=1)
 
 
 def _likeliest(chain: Chain, weights: np.ndarray) -> np.ndarray:
@@ -161,6 +189,6 @@ def require_settled(found: Projection, way_out: str = "") -> str | None:
         return None
     shortfall = shortfall_of(found, found.leak.lost.size)
     if found.leak.measured > WORST_KEPT:
-        cause = f"{shortfall}. The model may be unstable, or settle in several classes, so no steady state is given"
+        cause = f"{shortfall}. The model may be unstable, so no steady state is given"
         raise team.failing(TooLarge(cause + way_out, place))
     return shortfall

@@ -8,12 +8,14 @@ from contextlib import contextmanager
 import numpy as np
 
 from hydra_passage.core.progress import log
+from hydra_passage.core.spelling import option
 from hydra_passage.languages.source import Source
 from hydra_passage.model.expression import FALSE, ZERO, Expr, is_condition
 from hydra_passage.model.model import Measure, Model
 from hydra_passage.output.records import Record
 from hydra_passage.problems.exploration import Opened
 from hydra_passage.problems.question import Question
+from hydra_passage.problems.rewards import greatest_near
 from hydra_passage.problems.run import Run
 from hydra_passage.projection.growth import Goal, Growth, run_for, shortfall_of
 from hydra_passage.projection.horizon import within_time
@@ -25,6 +27,9 @@ from hydra_passage.results.transient import Transient
 from hydra_passage.statespace import Chain
 from hydra_passage.statespace.growth import far_value
 from hydra_passage.statespace.guided import Guide
+
+# A mean whose estimated error is above this share of it gets a warning.
+_DOUBTFUL = 1e-3
 
 
 @contextmanager
@@ -86,25 +91,30 @@ def _known_range(model: Model, measure: Measure) -> tuple[int, int] | None:
 
 
 def bracketed(
-    model: Model, measures: Sequence[Measure], rows: Sequence[Record], found: Transient, report: Report
+    chain: Chain, measures: Sequence[Measure], rows: Sequence[Record], found: Transient, report: Report
 ) -> tuple[list[Record], Report]:
     """The measures with lower and upper values where they have known ranges, and the report that names the others."""
-    assert model.cut is not None
-    ranges = [_known_range(model, measure) for measure in measures]
-    unbounded = [row["name"] for row, limits in zip(rows, ranges, strict=True) if limits is None]
-    if unbounded and found.errors.any():
+    assert chain.model.cut is not None
+    lost, own, unbounded = chain.model.cut.lost.size, [], []
+    for measure, row in zip(measures, rows, strict=True):
+        if (limits := _known_range(chain.model, measure)) is not None:
+            own.append(row | _ends(row["mean"], limits, found, lost))
+            continue
+        error = max(row["error_bound"], float(found.bounds.max()), 2 * lost * greatest_near(chain, measure))
+        if error > max(_DOUBTFUL, 1e3 * float(found.bounds.max())) * max(float(np.abs(row["mean"]).max()), 1.0):
+            cause = "the mean of '%s' depends on the states that are left out, and may be off by %.2g or more; lower %s"
+            log.warning(cause, measure.name, error, option("tolerance"))
+        own.append(row | {"error_bound": error, "error_kind": "estimated" if lost else found.kind})
+        unbounded += [measure.name] * bool(lost)
+    if unbounded:
         report |= Report(estimated=[*(report.estimated or ()), *unbounded], error_kind="estimated")
-    return [
-        _bracketed(row, limits, found, model.cut.lost.size) for row, limits in zip(rows, ranges, strict=True)
-    ], report
+    return own, report
 
 
-def _bracketed(row: Record, limits: tuple[int, int] | None, found: Transient, lost: float) -> Record:
-    if limits is None:
-        return row | {"error_bound": max(row["error_bound"], float(found.bounds.max())), "error_kind": "estimated"}
-    size, mean = max(map(abs, limits)), row["mean"]
+def _ends(mean: np.ndarray, limits: tuple[int, int], found: Transient, lost: float) -> Record:
+    size = max(map(abs, limits))
     # The errors count the lost mass twice, and it moves the mean by no more than its share of the range.
     margin = size * (found.errors - 2 * lost) + (limits[1] - limits[0]) * lost
     margin += found.rounding * (mean if limits[0] >= 0 else size)
     ends = {"low": np.maximum(mean - margin, limits[0]), "high": np.minimum(mean + margin, limits[1])}
-    return row | ends | {"error_bound": float(margin.max()), "error_kind": found.kind}
+    return ends | {"error_bound": float(margin.max()), "error_kind": found.kind}

@@ -125,11 +125,19 @@ class KeptPassage:
                 kind = TooLarge if found.shortfall else InputError
                 raise chain.team.failing(kind(f"no target state: {cause}", argument("target")))
             log.warning("%s", cause)
-        elif found.escapes:
+        elif self._ends.exclude is not FALSE and found.leak.measured and not chain.count(self._masks(chain)[1]):
+            log.warning("no kept state is excluded; if a path can meet one at all, the true moments are infinite")
+        if found.escapes:
             cause = "a share of about %.2g of the passages is taken never to end, since %s"
             log.warning(cause, found.leak.measured, found.escapes)
         # A light tail moves the mean by little more than the mass that the last round has won.
-        elif found.met and time and (rise := found.leak.time / time - 1) > max(1e-2, 100 * lost):
+        elif (
+            found.met
+            and found.leak.measured
+            and time
+            and lost < 0.05
+            and (rise := found.leak.time / time - 1) > max(1e-2, 100 * lost)
+        ):
             cause = "the mean rose by %.2g%% with the last states that were kept, so it may be far greater, or infinite"
             log.warning(cause, 100 * rise)
 
