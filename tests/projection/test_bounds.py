@@ -65,7 +65,7 @@ def test_a_transient_lies_between_its_bounds(team, seed):
         assert between(condition["low"], chances @ model.where(target), condition["high"])
         assert condition["error_kind"] == "proven" and condition["error_bound"] <= max(tolerance, 3e-12)
         assert np.abs(count["mean"] - chances @ model.where("x")).max() <= count["error_bound"] + 10 * DENSE
-        assert count["error_kind"] == "estimated" and "low" not in count
+        assert count["error_kind"] == ("estimated" if found["lost_mass"] else "proven") and "low" not in count
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -6,6 +6,7 @@ it comes back, as in the stability condition of a quasi-birth-death process.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -33,6 +34,8 @@ _LEAST_MOVE, _LEAST_DISTANCE = 0.2, 32
 _FARTHEST, _NEARER, _MOST_ON_THE_FRONT = 1 << 30, 32, 1 << 15
 # The other variables start from so many states of each rank, and may take about so many values.
 _FIRST_SETTINGS, _MOST_SETTINGS = 16, 1024
+# Those with a range, such as the phases of timers, may take up to so many. A drift is unknown if they need more.
+_MOST_IN_RANGES = 1 << 16
 # A drift within this share of the variable's movement is none.
 _NO_DRIFT = 1e-9
 
@@ -163,15 +166,19 @@ def _drift(model: Model, likely: np.ndarray, v: int, value: int) -> _Drift:
     expander, settings, found, done = Expander(model, layout), KeyTable(layout.words), [], 0
     resolve, held = Resolver(expander), np.arange(len(model.variables)) == v
     settings.add(pack(layout, np.where(held, value, likely)))
-    first = settings.count
+    ranged = (each for k, each in enumerate(model.variables) if k != v and far_value(model, k, 1) is None)
+    first, in_ranges = settings.count, math.prod(each.high - each.low + 1 for each in ranged)
+    most = min(max(_MOST_SETTINGS, 2 * in_ranges), _MOST_IN_RANGES)
     try:
-        while done < settings.count and done < _MOST_SETTINGS:
+        while done < settings.count and done < most:
             moves, rows, done = resolve(expander(settings.keys[done:])), done, settings.count
             new, rates = unpack(layout, moves.state), moves.rate.copy()
             if model.time is not Time.CONTINUOUS:
                 rates /= np.bincount(moves.row, rates)[moves.row]
             columns = settings.number(pack(layout, np.where(held, value, new)))
             found.append((rows + moves.row, columns, rates, np.sign(value) * (new[:, v] - value)))
+        if done < min(settings.count, in_ranges):
+            return _Drift(np.nan, np.nan, False)
         origins, columns, rates, steps = map(np.concatenate, zip(*found, strict=True))
         inside = (columns < done) & (columns != origins)
         matrix = from_block(Team(), csr_array((rates[inside], (origins[inside], columns[inside])), shape=(done, done)))
