@@ -164,7 +164,8 @@ def test_a_reward_that_lies_beyond_the_kept_states_is_not_passed_over(team, capl
 def test_a_slow_end_is_not_taken_for_none(team):
     variables, moves = birth_and_death(3.0, 2.0, start=1)
     queue = prism(variables | {"f": 0}, [*moves, ("fail", "f < 1", 1e-4, {"f": 1})])
-    assert hp.passage(queue, target="n < 1 | f > 0", tolerance=1e-2, comm=team).reach_probability == 1
+    result = hp.passage(queue, target="n < 1 | f > 0", tolerance=1e-2, times=[1.0], moments=1, comm=team)
+    assert result.reach_probability == 1 and result.mean() == pytest.approx(1e4 / 3, rel=0.05)
 
 
 def test_only_the_overloaded_queue_of_a_tandem_is_named(team):
