@@ -6,7 +6,7 @@ import hydra_passage as hp
 import numpy as np
 import pytest
 import scipy.stats
-from populations import birth_and_death, busy_period_cdf, model, tandem
+from populations import birth_and_death, busy_period_cdf, model, tandem, written
 
 pytestmark = pytest.mark.collective
 TIMES = np.array([0.2, 1.0, 4.0, 15.0])
@@ -166,6 +166,13 @@ def test_a_slow_end_is_not_taken_for_none(team):
     queue = prism(variables | {"f": 0}, [*moves, ("fail", "f < 1", 1e-4, {"f": 1})])
     result = hp.passage(queue, target="n < 1 | f > 0", tolerance=1e-2, times=[1.0], moments=1, comm=team)
     assert result.reach_probability == 1 and result.mean() == pytest.approx(1e4 / 3, rel=0.05)
+    text = (
+        written("prism", variables | {"f": 0}, [*moves, ("fail", "f < 1", 1e-2, {"f": 1})])
+        + "rewards true : 1; endrewards"
+    )
+    (found,) = hp.check(hp.loads(text, language="prism"), "R=? [ F n<1 | f>0 ]", tolerance=1e-6, comm=team)["results"]
+    # The time is that of the failure, unless the busy period ends first.
+    assert found["value"] == pytest.approx(100 * (1 - (5.01 - math.sqrt(5.01**2 - 24)) / 6), rel=1e-5)
 
 
 def test_only_the_overloaded_queue_of_a_tandem_is_named(team):

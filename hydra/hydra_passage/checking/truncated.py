@@ -24,7 +24,7 @@ from hydra_passage.model.properties import (
     ReachReward,
     Until,
 )
-from hydra_passage.problems.rewards import greatest_near
+from hydra_passage.problems.rewards import greatest_near, reward_rates
 from hydra_passage.problems.run import Run
 from hydra_passage.projection.growth import Goal, Growth, Projection, losing, run_for, shortfall_of
 from hydra_passage.projection.horizon import at_time, within_time
@@ -89,13 +89,16 @@ class TruncatedCheck:
             shortfall = require_settled(found)
         if shortfall:
             log.warning("%s", shortfall)
-        chain = found.chain()
+        chain, earned = found.chain(), [_earned(found, item.query) for item in group]
         found.release()
         assert chain.model.cut is not None
         lost, run = chain.model.cut.lost, run_for(self.run.below(name), chain)
         with run.saving(self.model.origin, self.identity):
             exact = losing(replace(chain, model=self.model), Bound(), tolerance)
-            answers = self.answers(run, exact, group, tolerance / 2)
+            # Only the chain can count vanishing states.
+            solved = [item for item, own in zip(group, earned, strict=True) if own is None or self.model.has_immediate]
+            known = dict(zip(map(id, solved), self.answers(run, exact, solved, tolerance / 2), strict=True))
+        answers = [_settled(known.get(id(item)), own) for item, own in zip(group, earned, strict=True)]
         answers = [_losing(answer, item.query, chain, lost) for item, answer in zip(group, answers, strict=True)]
         return answers, chain.report() | chain.model.report() | Report(shortfall=shortfall)
 
@@ -144,6 +147,21 @@ def _of_endless_paths(group: Sequence[Property], found: Projection) -> list[Answ
         error = found.doubt_of_the_rest()
         answers.append(Answer(value, "truncation", error, "estimated", (min(value, other), max(value, other))))
     return answers
+
+
+def _earned(found: Projection, query: Operator) -> float | None:
+    """The reward until the goal or the rim. The chain that answers could trap a path at its edge, and earn far more."""
+    if not isinstance(query, ReachReward):
+        return None
+    earned = float(found.rimmed.team.sum(found.leak.stay @ reward_rates(found.rimmed, query.measure)))
+    return math.inf if found.leak.can_fail else earned
+
+
+def _settled(answer: Answer | None, earned: float | None) -> Answer:
+    if answer is None:
+        return Answer(earned or 0.0, "occupancy")
+    is_trapped = earned is not None and abs(answer.value) > abs(earned)
+    return answer._replace(error=abs(answer.value - (earned or 0.0)), kind="estimated") if is_trapped else answer
 
 
 def _losing(answer: Answer, query: Operator, chain: Chain, lost: Bound) -> Answer:

@@ -39,6 +39,8 @@ class Leak:
     # The mean time and the mean number of jumps before a path ends or leaves.
     time: float = 0.0
     jumps: float = 0.0
+    # Whether some path ends within the kept states, but in no target.
+    can_fail: bool = False
 
     @property
     def odds(self) -> float:
@@ -98,7 +100,7 @@ def until_stopped(
         keep = going | over if team.any(np.any(fading)) else reached(transposed(rates, leave=going), over)
         return keep, lost + Bound(entering)
 
-    return Leak(measured, lost, landed[rim], trim, x, ended, arrived, time, jumps)
+    return Leak(measured, lost, landed[rim], trim, x, ended, arrived, time, jumps, team.any((over & ~won).any()))
 
 
 def _occupancy(

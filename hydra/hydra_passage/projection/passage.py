@@ -25,6 +25,7 @@ from hydra_passage.problems.weights import default_weighting
 from hydra_passage.projection.growth import Goal, Growth, Projection, losing, shortfall_of
 from hydra_passage.projection.horizon import within_time
 from hydra_passage.projection.leaks import Leak, for_ever
+from hydra_passage.projection.long_run import WORST_KEPT
 from hydra_passage.projection.sources import Beginning, beginning, beginning_by_actions, require_conditions
 from hydra_passage.results.report import Report
 from hydra_passage.statespace import Chain
@@ -141,34 +142,58 @@ class KeptPassage:
             cause = "the mean rose by %.2g%% with the last states that were kept, so it may be far greater, or infinite"
             log.warning(cause, 100 * rise)
 
-    def passage(self, found: Projection, escaping: bool = False) -> tuple[Passage, Report]:
-        """The passage in the chain that answers, and the report so far. A path `escaping` to the rim is lost."""
-        rimmed, team, question = found.rimmed, found.rimmed.team, self._question
+    def passage(self, found: Projection, for_ever: bool) -> tuple[Passage, Report]:
+        """The passage in the chain that answers, and the report so far.
+
+        Up to a horizon, a move out of the kept states is dropped. In the long run that could trap a path, and ruin the
+        moments. So `for_ever` it ends the path: in a target if all others end there, and otherwise as lost.
+        """
+        rimmed, question, leak = found.rimmed, self._question, found.leak
         with self._run.timed("prune"):
-            (keep, lost), (targets, excluded), start = found.trimmed(), self._masks(rimmed), rimmed.initial()
-            if escaping:
-                keep, lost = np.ones(len(keep), bool), Bound(found.doubt_of_the_rest(), "estimated")
-                targets, excluded = targets & ~rimmed.on_rim, excluded | rimmed.on_rim
-            # A source that is a target stays if it has a way on. The weight of any other is lost already.
-            first = (start > 0) & targets & ~excluded & (rimmed.rates.sums() > 0)
-            stuck = first & (rimmed.rates.times(keep | first) == 0)
-            keep = keep | (first & ~stuck)
-            start = (start * ~stuck if team.any((start * ~stuck)[keep].any()) else start)[keep]
-            chain = losing(within(rimmed, keep), lost + self._begun.lost, self._allowed)
-        start, targets, excluded = start / (team.sum(start.sum()) or 1.0), targets[keep], excluded[keep]
-        atom, is_initial = self._begun.atom, self._begun.sources is None
+            (keep, lost), (targets, excluded) = found.trimmed(), self._masks(rimmed)
+            if escapes := for_ever and found.escapes is not None:
+                keep, lost = ~rimmed.on_rim, Bound(found.doubt_of_the_rest(), "estimated")
+            # A source that is a target is left first, and so may be no state that a path arrives in.
+            first = (rimmed.initial() > 0) & targets & ~excluded
+            keep = keep | first
+            rimmed = losing(rimmed, lost + self._begun.lost, self._allowed)
+            passage, kept = None, rimmed.count(keep)
+            report = Report(states=kept, transitions=int(rimmed.team.sum(_moves_within(rimmed, keep))))
+            if self.model.has_immediate or not for_ever:
+                passage = self._on(rimmed, keep, keep, (targets, excluded))
+                report |= Report(vanishing_matters=skipping_changes(passage))
+            report |= Report(targets=rimmed.count(targets & keep))
+            if for_ever or passage is None:
+                out = ~keep & (rimmed.rates.left_times(keep & (first | ~(targets | excluded))) > 0)
+                arrives = (
+                    not escapes
+                    and leak.measured <= max(WORST_KEPT, found.allowed)
+                    and leak.won > 0
+                    and not leak.can_fail
+                )
+                ends = (targets | out, excluded) if arrives else (targets, excluded | (out & ~targets))
+                passage = self._on(rimmed, keep | out, keep, ends)
+        sources = passage.chain.count(passage.begun)
+        weighting = (question.weighting or default_weighting(self.model)) if sources == 1 else "initial"
+        report |= Report(sources=sources, weighting=weighting, weights_solver="none") | self._begun.report
+        report |= Report(instant_probability=passage.atom or None, settings=question.settings())
+        return passage, report | Report(shortfall=None if found.met or escapes else shortfall_of(found, lost.size))
+
+    def _on(self, rimmed: Chain, rows: np.ndarray, keep: np.ndarray, ends: tuple[np.ndarray, np.ndarray]) -> Passage:
+        """The passage on some `rows` of a chain, from the sources that are kept, with these masks as its ends."""
+        team, start = rimmed.team, (rimmed.initial() * keep)[rows]
+        chain, targets, excluded = within(rimmed, rows), ends[0][rows], ends[1][rows]
+        start, atom, is_initial = start / (team.sum(start.sum()) or 1.0), self._begun.atom, self._begun.sources is None
         if self._counts and is_initial:
             at_once = targets & ~excluded & chain.where(self._vanishes, "a condition")
             atom, rest = team.sum(np.array([start[at_once].sum(), start[~at_once].sum()])).tolist()
             start = start * ~at_once / rest if rest else start
-        report = Report(sources=chain.count(start > 0), targets=chain.count(targets), weights_solver="none")
-        weighting = (question.weighting or default_weighting(self.model)) if report.sources == 1 else "initial"
-        report = chain.report() | report | Report(weighting=weighting) | self._begun.report
-        ends = self._ends if self.model.has_immediate and not (self._counts or question.actions or escaping) else None
-        passage = Passage(chain, start, start > 0, targets, excluded, report, ends, None, is_initial, atom)
-        own = Report(instant_probability=atom or None, vanishing_matters=skipping_changes(passage))
-        missed = Report() if found.met or escaping else Report(shortfall=shortfall_of(found, lost.size))
-        return passage, report | own | missed | Report(settings=question.settings())
+        skipped = self._ends if self.model.has_immediate and not (self._counts or self._question.actions) else None
+        return Passage(chain, start, start > 0, targets, excluded, Report(), skipped, None, is_initial, atom)
+
+
+def _moves_within(chain: Chain, keep: np.ndarray) -> float:
+    return float(replace(chain.rates, values=np.ones(len(chain.rates.values))).times(keep)[keep].sum())
 
 
 def _marked(begun: Beginning, model: Model) -> Beginning:

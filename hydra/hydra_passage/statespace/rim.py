@@ -11,7 +11,7 @@ from hydra_passage.statespace.chain import Chain, SemiMarkovChain
 
 
 def within(chain: Chain, keep: np.ndarray) -> Chain:
-    """The chain on the mask `keep`, which leaves out the rim. Its start is scaled to what is left of it."""
+    """The chain on the mask `keep`, with its start scaled to what is left. Any of the rim stay out of order."""
     if not chain.count(~keep):
         return chain
     begins = keep[chain.start_rows]

@@ -69,10 +69,11 @@ def on_kept_states(kept: KeptRequest) -> PassageTime:
     with request.run.team.together():
         _check_clock(question.observed(request.source, kept.model), question)
     found = kept.passage.for_ever() if question.horizon is None else kept.passage.until(question.horizon)
-    passage, report = kept.passage.passage(found)
+    passage, report = kept.passage.passage(found, question.horizon is None)
+    escapes = found.escapes and f"some passages are taken never to end, since {found.escapes}"
     del found
-    if report.shortfall:
-        log.warning("%s", report.shortfall)
+    if remark := report.shortfall or escapes:
+        log.warning("%s", remark)
     report |= Report(estimated=[*(report.estimated or ()), "moments"])
     own = replace(request, run=run_for(request.run, passage.chain))
     model = replace(kept.model, cut=passage.chain.model.cut)

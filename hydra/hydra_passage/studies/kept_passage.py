@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from hydra_passage.core.errors import InputError, Place
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import command, option
 from hydra_passage.languages.source import Source
-from hydra_passage.model.model import Model
+from hydra_passage.model.model import Model, Time
 from hydra_passage.output.records import Record
 from hydra_passage.problems.posing import to_solve
 from hydra_passage.problems.problem import Setting
@@ -29,7 +29,6 @@ from hydra_passage.results.report import Report
 from hydra_passage.solvers.solve import solve_passage
 from hydra_passage.solvers.solved import Solved
 from hydra_passage.solvers.task import check_method
-from hydra_passage.statespace import SemiMarkovChain
 from hydra_passage.statespace.absorbing import AbsorbingChain
 from hydra_passage.store import chain_file
 from hydra_passage.store.stored_chain import StoredChain
@@ -99,14 +98,10 @@ class KeptRequest:
         with_moments: bool = False,
         *,
         horizon: float = math.inf,
-        escaping: bool = False,
     ) -> Solved:
-        """The law on the chain that was `found` for a `horizon`. `eagerly` computes all that the request wants.
-
-        If the paths that leave are `escaping`, they never end.
-        """
-        request, (passage, report) = self.request, self.passage.passage(found, escaping)
-        has_moments = not escaping or found.doubt_of_the_rest() <= 10 * found.allowed
+        """The law on the chain that was `found` for a `horizon`. `eagerly` computes all that the request wants."""
+        request, (passage, report) = self.request, self.passage.passage(found, horizon == math.inf)
+        has_moments = not found.escapes or found.doubt_of_the_rest() <= 10 * found.allowed
         found.release()
         problem, run = to_solve(request.run, passage, report, self.question), run_for(request.run, passage.chain)
         own = passage.chain.model.report()
@@ -122,16 +117,16 @@ class KeptRequest:
             law = solve_passage(problem, request.choose(problem, setting), *wanted)
         settings = {"tolerance": float(request.tolerance), "method": request.method}
         law.report |= own | Report(settings=(law.report.settings or {}) | settings)
-        law._solve_again = partial(_law_alone, request.source, self.keywords, horizon, escaping)
+        law._solve_again = partial(_law_alone, request.source, self.keywords, horizon)
         law._has_moments = has_moments
         return law
 
 
-def _law_alone(source: Source, keywords: Record, horizon: float, escaping: bool) -> PassageTime:
+def _law_alone(source: Source, keywords: Record, horizon: float) -> PassageTime:
     """The law on one truncated chain again, on this rank alone. Pickled results name this function."""
     kept = KeptRequest.alone(source, keywords)
     found = kept.passage.for_ever() if horizon == math.inf else kept.passage.until(horizon)
-    return kept.law(found, None, horizon=horizon, escaping=escaping)
+    return kept.law(found, None, horizon=horizon)
 
 
 def stored_answer(request: Request) -> PassageTime | None:
@@ -157,8 +152,9 @@ def write_truncated(kept: KeptRequest, path: Path) -> Report:
     run, question, model = kept.request.run, kept.question, kept.model
     with run.team.together():
         has_target = question.has_target(as_written(kept.request.source), model)
-        if question.actions or (question.counts_vanishing and model.has_immediate):
-            cause = "a file holds no truncated passage that is between actions or counts vanishing states"
+        is_counted = question.counts_vanishing and model.has_immediate
+        if has_target and (question.actions or is_counted or model.time is not Time.CONTINUOUS):
+            cause = "a file holds no truncated passage that is semi-Markov, between actions or counts vanishing states"
             raise InputError(f"{cause}; give the model itself to {command('passage')}", Place(str(path)))
     if not has_target:
         log.info("no target is given, so the states that matter in the long run are stored")
@@ -167,7 +163,7 @@ def write_truncated(kept: KeptRequest, path: Path) -> Report:
         chain_file.write_chain(path, chain)
         return chain.report() | Report(shortfall=shortfall, error_kind=found.leak.lost.kind) | chain.model.report()
     found = kept.passage.for_ever()
-    passage, report = kept.passage.passage(found)
+    passage, report = kept.passage.passage(found, for_ever=True)
     if not found.met and not (found.shortfall and found.leak.measured <= WORST_KEPT):
         cause = f"no chain serves this passage at all times ({report.shortfall})"
         raise run.team.failing(
@@ -175,15 +171,13 @@ def write_truncated(kept: KeptRequest, path: Path) -> Report:
                 f"{cause}; give the model and {option('times')} to {command('passage')}", Place(model.origin.name)
             )
         )
+    chain = replace(found.chain(), model=passage.chain.model)
     del found
-    chain = passage.chain
-    if isinstance(chain, SemiMarkovChain):
-        datasets = chain_file.semi_markov_datasets(chain, passage.start, report)
-    else:
-        problem = to_solve(run, passage, report, question)
-        assert isinstance(problem.system, AbsorbingChain)
-        report, rows = problem.report, np.zeros(0, bool) if problem.rows is None else problem.rows
-        datasets = chain_file.markov_datasets(chain, problem.system, rows, report)
+    problem = to_solve(run, passage, report, question)
+    assert isinstance(problem.system, AbsorbingChain)
+    # The passage's own chain also has the states at which paths leave, so its rows are not the file's.
+    report = problem.report
+    datasets = chain_file.markov_datasets(chain, problem.system, np.zeros(0, bool), report)
     with run.timed("write"):
         chain_file.write_chain(path, chain, datasets)
     assert chain.model.cut is not None

@@ -117,7 +117,7 @@ class Truncated(Bracketed):
         del leak
         work.passage.remark_on_late_times(found, has_times=self.times is not None)
         if found.escapes:
-            self._escaping = law = work.law(found, None, escaping=True)
+            self._escaping = law = work.law(found, None)
             self.reach_probability = min(law.reach_probability, math.nextafter(1.0, 0.0))
         elif found.met or self.times is None or measured <= WORST_KEPT:
             self._has_moments = found.met or measured <= WORST_KEPT
