@@ -15,7 +15,7 @@ import shutil
 import subprocess
 import sys
 from decimal import Decimal
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import hydra_passage as hp
@@ -87,18 +87,21 @@ def same_number(shown, real):
     return abs(Decimal(shown) - Decimal(real)) <= slack
 
 
-def same_when_truncated(shown, real):
-    """Which states are kept follows from rounding. So counts may differ a little, and values by the lost mass."""
-    return float(real) == pytest.approx(float(shown), rel=0.1 if shown.isdigit() and int(shown) > 999 else 2e-3)
+def same_when_truncated(shown, real, values):
+    """Which states are kept follows from rounding. So counts may differ a little, and `values` by the lost mass."""
+    if shown.isdigit() and int(shown) > 999:
+        return float(real) == pytest.approx(int(shown), rel=0.1)
+    return float(real) == pytest.approx(float(shown), rel=2e-3) if values else same_number(shown, real)
 
 
-def same_output(shown, real, truncated=False):
+def same_output(shown, real, truncated=False, may_be_truncated=False):
+    """The table of a sweep does not say whether its chains are truncated."""
     texts = (VARYING.sub("?", text) for text in (shown, real))
-    if truncated:
+    if truncated or may_be_truncated:
         texts = (re.sub(r"(?<=\d),(?=\d{3})", "", text) for text in texts)
     # Columns are as wide as their numbers, so the number of spaces does not count.
     ours, theirs = (NUMBER.split(re.sub(" +", " ", text).strip()) for text in texts)
-    same = same_when_truncated if truncated else same_number
+    same = partial(same_when_truncated, values=truncated) if truncated or may_be_truncated else same_number
     return ours[::2] == theirs[::2] and all(map(same, ours[1::2], theirs[1::2]))
 
 
@@ -135,7 +138,8 @@ def test_the_examples_print_what_the_page_shows(page, tmp_path):
     for example, real in zip(examples, printed_by(examples, tmp_path), strict=True):
         if example.shown or example.language == "python":
             truncated = "--truncate" in example.code or "the states that matter" in example.shown
-            assert same_output(example.shown, real, truncated), (
+            beside = " states " in example.shown and any("the states that matter" in each.shown for each in examples)
+            assert same_output(example.shown, real, truncated, beside), (
                 f"{example.code}\nprints\n{real}\nand not\n{example.shown}"
             )
 
