@@ -43,7 +43,7 @@ def no_schedule() -> InputError:
     return InputError(f"{cause}; bound the model, or simulate its passage", argument("schedule"))
 
 
-def as_written(source: Source) -> Source:
+def to_explore(source: Source) -> Source:
     """The source whose model is explored. The states in a chain file are of no use to another question."""
     return source.written if isinstance(source, StoredChain) and not source.has_timers else source
 

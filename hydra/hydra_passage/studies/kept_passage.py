@@ -20,7 +20,7 @@ from hydra_passage.problems.problem import Setting
 from hydra_passage.problems.question import Question
 from hydra_passage.problems.run import Run
 from hydra_passage.problems.truncation import compile_passage, given_tolerance, question_for
-from hydra_passage.projection.choice import as_written, can_truncate, no_schedule, uncut
+from hydra_passage.projection.choice import can_truncate, no_schedule, to_explore, uncut
 from hydra_passage.projection.growth import Projection, run_for
 from hydra_passage.projection.long_run import WORST_KEPT, require_settled, settled
 from hydra_passage.projection.passage import KeptPassage
@@ -50,7 +50,7 @@ class KeptRequest:
     @classmethod
     def of(cls, request: Request) -> KeptRequest | None:
         """None for a chain that is whole already."""
-        run, source = request.run, as_written(request.source)
+        run, source = request.run, to_explore(request.source)
         with run.team.together():
             if request.question.schedule:
                 raise no_schedule()
@@ -70,7 +70,7 @@ class KeptRequest:
 
     @cached_property
     def passage(self) -> KeptPassage:
-        request, source = self.request, as_written(self.request.source)
+        request, source = self.request, to_explore(self.request.source)
         with request.run.team.together():
             self.question.require_target(source, self.model)
         return KeptPassage(request.run, source, self.model, self.question, _SHARE * request.tolerance, self.identity)
@@ -151,7 +151,7 @@ def write_truncated(kept: KeptRequest, path: Path) -> Report:
     """Writes the states that matter to the passage, or with no target those of the long run."""
     run, question, model = kept.request.run, kept.question, kept.model
     with run.team.together():
-        has_target = question.has_target(as_written(kept.request.source), model)
+        has_target = question.has_target(to_explore(kept.request.source), model)
         is_counted = question.counts_vanishing and model.has_immediate
         if has_target and (question.actions or is_counted or model.time is not Time.CONTINUOUS):
             cause = "a file holds no truncated passage that is semi-Markov, between actions or counts vanishing states"

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from hydra_passage.core.errors import RunError
+from hydra_passage.core.parallel import Team
 from hydra_passage.core.progress import log
 from hydra_passage.core.spelling import option
 from hydra_passage.problems.truncation import times_for
@@ -190,7 +191,7 @@ class Truncated(Bracketed):
         self._decide()
         if q <= (self.report.lost_mass or 0.0):
             cause = f"a tail chance of {q:g} is within the mass that truncation loses; lower {option('tolerance')}"
-            raise _everywhere(RunError(cause))
+            raise Team().failing(RunError(cause))
         return self._law.isf(q) if self._horizon == math.inf else self.ppf(1 - q)
 
     def moment(self, order: int) -> float:
@@ -203,7 +204,7 @@ class Truncated(Bracketed):
     def _at_all_times(self) -> PassageTime:
         self._decide()
         if self._escaping is None and self._horizon < math.inf:
-            raise _everywhere(RunError(f"this needs the whole distribution, but {self.report.shortfall}"))
+            raise Team().failing(RunError(f"this needs the whole distribution, but {self.report.shortfall}"))
         return self._escaping or self._law
 
     def _lst(self, s: np.ndarray) -> np.ndarray:
@@ -229,8 +230,3 @@ class Truncated(Bracketed):
 
     def _bounded_until(self) -> float:
         return max(self._horizon, 0.0)
-
-
-def _everywhere(error: RunError) -> RunError:
-    error.on_all_ranks = True
-    return error
